@@ -34,6 +34,9 @@ pub enum Error {
     /// The keys have protected as many messages as they may.
     #[error("the link is worn out and must be renewed")]
     LinkExhausted,
+    /// The curve library failed, as when it runs out of memory.
+    #[error("the curve library failed")]
+    Backend,
     /// The call does not fit the current state.
     #[error("{0}")]
     OutOfTurn(&'static str),

@@ -1,27 +1,50 @@
 //! Gridseal's cryptography and wire formats. Time and randomness are arguments; there is no I/O.
 //!
-//! Wall-clock times are unix seconds in a `u64`.
+//! Wall-clock times are unix seconds in a `u64`. The engines take a [`Now`], which adds a
+//! monotonic clock. `docs/protocol.md` gives every byte.
 //!
 //! | To | Use |
 //! |---|---|
 //! | issue and hold certificates | [`credential`]: [`CaKey`], [`RequestSecret`], [`Credential`], [`CertifiedKey`] |
 //! | revoke them | [`RevocationList`], signed with a plain [`SecretKey`] |
 //! | give a `laka` meter its secrets | [`LakaMaster`] |
-//! | describe a measurement | [`reading`] |
+//! | be a meter | [`meter::Client`] |
+//! | end meter sessions | [`station::Station`], on a [`curve::Backend`] |
+//! | describe, pack and read measurements | [`reading`], [`payload`] |
+//! | join two services | [`link`] |
+//! | tell a meter what to do | [`command`] |
+//! | reach the registry through a station | [`relay`] |
+//! | count frames by kind | [`frame`] |
+//!
+//! The feature `accelerated` adds `curve::Accelerated`, on aws-lc-rs, which needs std.
 
 #![no_std]
 
 extern crate alloc;
 
+mod answers;
+mod clock;
+pub mod command;
 pub mod credential;
 pub mod curve;
 mod error;
+pub mod frame;
 mod id;
+pub mod link;
+pub mod meter;
+pub mod payload;
 pub mod reading;
+mod record;
+pub mod relay;
+mod sealed;
 mod secret;
+pub mod station;
+mod suite;
 mod symmetric;
+mod time;
 mod wire;
 
+pub use clock::{DEFAULT_WINDOW, Now};
 pub use credential::{
     CaKey, CaPublicKey, Certificate, CertifiedKey, Credential, Identity, Issued, LakaMaster,
     LakaSecrets, ProvenRequest, Request, RequestSecret, Revocation, RevocationList,

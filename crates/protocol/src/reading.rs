@@ -105,6 +105,12 @@ impl Reading {
     /// The largest value: exact in a JSON number and in an SQL `bigint`.
     pub const MAX_VALUE: u64 = (1 << 53) - 1;
 
+    /// Whether `seconds` fits the channel's kind and `value` is in range.
+    pub const fn is_valid(&self) -> bool {
+        let is_register = matches!(self.channel.kind, Kind::Register);
+        is_register == (self.seconds == 0) && self.value <= Self::MAX_VALUE
+    }
+
     /// A measured interval of the meter's own total.
     pub const fn interval(quantity: Quantity, time: u32, seconds: u32, value: u64) -> Self {
         Self {

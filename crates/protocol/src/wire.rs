@@ -1,9 +1,17 @@
 //! Reading fields from untrusted bytes. Integers are big-endian.
 
+use alloc::vec::Vec;
+
 use crate::Error;
 
 /// The first byte of everything that is stored or signed.
 pub(crate) const FORMAT_VERSION: u8 = 1;
+
+/// Appends fewer than 65,536 bytes behind their length.
+pub(crate) fn put_sized(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.extend((bytes.len() as u16).to_be_bytes());
+    out.extend_from_slice(bytes);
+}
 
 /// A cursor whose errors name the thing being read.
 pub(crate) struct Reader<'a> {
@@ -43,6 +51,32 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn u8(&mut self) -> Result<u8, Error> {
         self.array().map(|&[byte]| byte)
+    }
+
+    pub(crate) fn flag(&mut self) -> Result<bool, Error> {
+        match self.u8()? {
+            0 => Ok(false),
+            1 => Ok(true),
+            _ => Err(self.malformed()),
+        }
+    }
+
+    /// A flag, and if it is set what `read` reads.
+    pub(crate) fn optional<T>(
+        &mut self,
+        read: impl FnOnce(&mut Self) -> Result<T, Error>,
+    ) -> Result<Option<T>, Error> {
+        self.flag()?.then(|| read(self)).transpose()
+    }
+
+    pub(crate) fn u16(&mut self) -> Result<u16, Error> {
+        self.array().copied().map(u16::from_be_bytes)
+    }
+
+    /// Reads what [`put_sized`] wrote.
+    pub(crate) fn sized(&mut self) -> Result<&'a [u8], Error> {
+        let len = self.u16()?;
+        self.take(len.into())
     }
 
     pub(crate) fn u32(&mut self) -> Result<u32, Error> {

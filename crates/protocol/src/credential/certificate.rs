@@ -47,6 +47,9 @@ impl Certificate {
     /// The longest name, in bytes.
     pub const MAX_NAME: usize = 64;
 
+    /// The longest encoded certificate.
+    pub const MAX_LEN: usize = HEADER_LEN + Self::MAX_NAME + POINT_LEN;
+
     pub(super) fn new(identity: &Identity<'_>, point: &PublicKey) -> Result<Self, Error> {
         let name = identity.name.as_bytes();
         if !(1..=Self::MAX_NAME).contains(&name.len()) {
@@ -145,6 +148,16 @@ impl Certificate {
             serial: self.serial(),
             issued: self.issued(),
             expires: self.expires(),
+        }
+    }
+
+    /// When a session begun at `now` must end, given that the certificate is honoured till
+    /// `until`. One begun in a grace period runs to that period's end.
+    pub(crate) fn session_end(&self, now: u64, until: u64) -> u64 {
+        if self.is_expired(now) {
+            until
+        } else {
+            until.min(self.expires())
         }
     }
 

@@ -124,6 +124,10 @@ impl Credential {
         &self.certified
     }
 
+    pub(crate) fn key(&self) -> &SecretKey {
+        &self.key
+    }
+
     /// The secret bytes: the certified key, then d.
     pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
         Zeroizing::new([&self.certified.to_bytes()[..], &self.key.to_bytes()[..]].concat())

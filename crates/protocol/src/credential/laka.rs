@@ -59,11 +59,16 @@ impl LakaMaster {
 /// What a `laka` meter holds beside its credential: the point SMpr and the token ST.
 #[derive(Clone, Debug, PartialEq, Eq, ZeroizeOnDrop)]
 pub struct LakaSecrets {
-    pub(crate) point: Secret<33>,
+    point: Secret<33>,
     pub(crate) token: Secret,
 }
 
 impl LakaSecrets {
+    /// SMpr.
+    pub(crate) fn point(&self) -> PublicKey {
+        PublicKey::from_bytes(&self.point.0).expect("checked on construction")
+    }
+
     /// The secret bytes: SMpr compressed, then ST.
     pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
         Zeroizing::new([&self.point.0[..], &self.token.0].concat())

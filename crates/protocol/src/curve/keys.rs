@@ -56,6 +56,12 @@ impl PublicKey {
             .map_err(|_| Error::NotAuthentic("signature"))
     }
 
+    /// Lifts a Diffie-Hellman point. Either y gives the same shared x.
+    pub(crate) fn from_x(x: &[u8; 32]) -> Result<Self, Error> {
+        let point = AffinePoint::decompress(&(*x).into(), 0.into()).into_option();
+        point.map(Self).ok_or(Error::Malformed("curve point"))
+    }
+
     pub(crate) fn x(&self) -> [u8; 32] {
         self.0.x().into()
     }
@@ -115,6 +121,12 @@ impl SecretKey {
     pub fn sign(&self, message: &[u8]) -> [u8; 64] {
         let signature: Signature = SigningKey::from(self.0).sign(message);
         signature.to_bytes().into()
+    }
+
+    /// DH(k, P): the x coordinate of k·P.
+    pub(crate) fn agree(&self, peer: &PublicKey) -> Secret {
+        let shared = p256::ecdh::diffie_hellman(self.0, peer.0);
+        Secret((*shared.raw_secret_bytes()).into())
     }
 
     pub(crate) fn scalar(&self) -> &Scalar {

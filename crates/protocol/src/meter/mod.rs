@@ -1,0 +1,195 @@
+//! The meter's side of a session.
+//!
+//! Give a [`Client`] one payload with [`Client::send`]. Then, until it is acknowledged, send
+//! whatever [`Client::poll_transmit`] gives, pass each arriving frame to [`Client::receive`], and
+//! sleep no longer than [`Client::deadline`]. The client never gives up: it repeats a record, falls
+//! back to a handshake, then to asking the time, and goes round again ever more slowly.
+
+mod clock;
+mod exchange;
+mod profile;
+mod save;
+mod timing;
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+pub use profile::Profile;
+pub use timing::Timing;
+
+use self::clock::Clock;
+use self::exchange::{Exchange, Session};
+use crate::payload::{DownMessage, MAX_UPLINK, Outgoing, UpMessage};
+use crate::{Error, Now};
+
+/// What a frame from the station brought about.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The station told the time.
+    TimeLearned {
+        /// By how many seconds [`Client::time`] moved; 0 or close to it if the clock was right.
+        step: i64,
+    },
+    /// A handshake succeeded.
+    Connected,
+    /// The station acknowledged a record.
+    Acknowledged(Ack),
+}
+
+/// The station's answer to a record.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ack {
+    /// What was sent is durable at the station, and the client is idle. It is false only for the
+    /// earlier parts of a message.
+    pub complete: bool,
+    /// The message that this ack completes.
+    pub message: Option<DownMessage>,
+    /// The station has more to say: send something soon, if only an empty payload.
+    pub more_waiting: bool,
+    /// The downlink payload that the two fields above were read from.
+    pub payload: Vec<u8>,
+}
+
+/// What a client is waiting for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// The time.
+    Time,
+    /// A handshake's reply.
+    Handshake,
+    /// A record's ack.
+    Record,
+}
+
+enum Cargo {
+    Payload(Vec<u8>),
+    Message(Outgoing),
+}
+
+/// Delivers one payload or message at a time to a station.
+pub struct Client {
+    profile: Profile,
+    timing: Timing,
+    clock: Clock,
+    cargo: Option<Cargo>,
+    /// Between records. While one is in flight, its exchange holds the session.
+    session: Option<Session>,
+    exchange: Option<Exchange>,
+    /// The last exchange was about the time, so a handshake is next whatever the clock says.
+    asked_time: bool,
+    /// Exchanges that went unanswered since the last ack.
+    fallbacks: u32,
+}
+
+impl Client {
+    /// A client with no session. It fails if the profile's certificates do not fit together.
+    pub fn new(profile: Profile, timing: Timing) -> Result<Self, Error> {
+        profile.check()?;
+        Ok(Self {
+            profile,
+            timing,
+            clock: Clock::default(),
+            cargo: None,
+            session: None,
+            exchange: None,
+            asked_time: false,
+            fallbacks: 0,
+        })
+    }
+
+    /// The profile in use.
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    /// Changes to a renewed or moved profile, and [reconnects](Client::reconnect).
+    pub fn set_profile(&mut self, profile: Profile) -> Result<(), Error> {
+        profile.check()?;
+        self.profile = profile;
+        self.reconnect();
+        Ok(())
+    }
+
+    /// Starts to deliver an uplink payload; an empty one polls. The client must be idle.
+    pub fn send(&mut self, payload: &[u8]) -> Result<(), Error> {
+        if payload.len() > MAX_UPLINK {
+            return Err(Error::TooLarge("payload"));
+        }
+        self.load(Cargo::Payload(payload.to_vec()))
+    }
+
+    /// Starts to deliver a message, in as many records as it takes. The client must be idle.
+    pub fn send_message(&mut self, message: &UpMessage) -> Result<(), Error> {
+        self.load(Cargo::Message(Outgoing::up(message)?))
+    }
+
+    fn load(&mut self, cargo: Cargo) -> Result<(), Error> {
+        if !self.is_idle() {
+            return Err(Error::OutOfTurn(
+                "the last payload has not been acknowledged",
+            ));
+        }
+        self.cargo = Some(cargo);
+        Ok(())
+    }
+
+    /// Whether it can take a payload.
+    pub fn is_idle(&self) -> bool {
+        self.cargo.is_none()
+    }
+
+    /// The payload being delivered, which after [`Client::restore`] may be from before the stop.
+    pub fn payload_in_flight(&self) -> Option<&[u8]> {
+        match &self.cargo {
+            Some(Cargo::Payload(payload)) => Some(payload),
+            _ => None,
+        }
+    }
+
+    /// Gives up on what is being delivered, which may or may not have arrived. If its record was
+    /// already sealed, that costs the session. The backoff goes on where it was.
+    pub fn cancel(&mut self) {
+        self.cargo = None;
+        if self.stage() == Some(Stage::Record) {
+            self.exchange = None;
+        }
+    }
+
+    /// Drops the session and the backoff, so that the next frame begins a fresh handshake.
+    /// Whatever is being delivered goes in the new session.
+    pub fn reconnect(&mut self) {
+        (self.session, self.exchange) = (None, None);
+        (self.asked_time, self.fallbacks) = (false, 0);
+    }
+
+    /// Whether it holds a session, which the station may have lost.
+    pub fn has_session(&self) -> bool {
+        self.session.is_some() || self.stage() == Some(Stage::Record)
+    }
+
+    /// What it is waiting for, to explain a timeout.
+    pub fn stage(&self) -> Option<Stage> {
+        self.exchange.as_ref().map(Exchange::stage)
+    }
+
+    /// The monotonic time at which [`Client::poll_transmit`] next has a frame, which may have
+    /// passed. An idle client has none.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.cargo.as_ref()?;
+        Some(
+            self.exchange
+                .as_ref()
+                .map_or(Duration::ZERO, |exchange| exchange.due),
+        )
+    }
+
+    /// The unix time, corrected by what the station has said.
+    pub fn time(&self, now: Now) -> u64 {
+        self.clock.read(now)
+    }
+
+    /// Corrects the time from another trusted source, such as enrolment.
+    pub fn set_time(&mut self, unix: u64, now: Now) {
+        self.clock.set(unix, now);
+    }
+}

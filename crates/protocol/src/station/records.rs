@@ -1,0 +1,187 @@
+//! Opening records and acknowledging them.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::fmt;
+
+use super::sessions::{Phase, Session, SessionId, Transfers};
+use super::{Received, Refusal, SessionInfo, Station};
+use crate::answers::{Answer, Fingerprint, fingerprint};
+use crate::curve::Backend;
+use crate::payload::{self, DownMessage, Incoming, Outgoing, UpMessage};
+use crate::{Handle, Now, record};
+
+/// A meter that holds fewer acks than this may use the table's reserve.
+const FEW_ACKS: usize = 16;
+
+/// An authentic record. Its session takes no other until the ticket is handed back.
+#[derive(Debug)]
+pub struct Record {
+    /// Whose it is.
+    pub session: SessionInfo,
+    /// It is the session's first, so the meter has just been authenticated. If the record is
+    /// abandoned, its retransmission says so again.
+    pub promoted: bool,
+    /// The uplink payload as it was sent, which may not decode. Empty for a poll.
+    pub payload: Vec<u8>,
+    /// The message that this record completes.
+    pub message: Option<UpMessage>,
+    /// The tag of a message that, as this record proves, has now reached the meter whole.
+    pub delivered: Option<u64>,
+    /// A message is still going down, so the ack cannot begin another.
+    pub downlink_busy: bool,
+    /// For [`Station::acknowledge`] or [`Station::abandon`].
+    pub ticket: Ticket,
+}
+
+impl Record {
+    /// Whether the payload holds anything for the provider, and not only message parts.
+    pub fn carries_data(&self) -> bool {
+        payload::carries_data(&self.payload)
+    }
+}
+
+/// The right to answer one record. If it is dropped, the meter has to handshake again.
+#[must_use]
+pub struct Ticket {
+    id: SessionId,
+    fingerprint: Fingerprint,
+    /// The session's reassembly as it will be once the record is acknowledged.
+    incoming: Incoming,
+}
+
+impl fmt::Debug for Ticket {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ticket").finish_non_exhaustive()
+    }
+}
+
+/// What an ack should carry. The default is nothing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Downlink<'a> {
+    /// A message to begin, with a tag of the caller's choice for [`Record::delivered`]. Its other
+    /// parts follow in the session's next acks by themselves.
+    ///
+    /// It is ignored if [`Record::downlink_busy`] was set or it is longer than
+    /// [`MAX_MESSAGE`](payload::MAX_MESSAGE), and lost if the session ends: offer it again until
+    /// it is confirmed.
+    pub message: Option<(u64, &'a DownMessage)>,
+    /// Further messages wait, so the meter should poll at once.
+    pub more: bool,
+}
+
+impl<B: Backend> Station<B> {
+    pub(super) fn receive_record(&mut self, frame: &[u8]) -> Result<Received<B>, Refusal> {
+        let locator = record::locator(frame).ok_or(Refusal::Malformed)?;
+        let Some((id, session)) = self.sessions.locate(locator) else {
+            return self.repeat_ack(locator, frame).map(Received::Resend);
+        };
+        let payload = session.step.open(frame).ok_or(Refusal::BadRecord)?;
+        if session.busy {
+            return Err(Refusal::InProgress);
+        }
+        let pending = session.phase == Phase::Pending;
+        self.check_room_for_ack(id.0)?;
+        if pending {
+            self.sessions.promote(id);
+        }
+        let session = self.sessions.get_mut(id).ok_or(Refusal::SessionEnded)?;
+        session.busy = true;
+        Ok(Received::Record(describe(id, session, frame, payload)))
+    }
+
+    fn repeat_ack(&mut self, locator: record::Locator, frame: &[u8]) -> Result<Vec<u8>, Refusal> {
+        let stored = self.acks.get_mut(&locator).ok_or(Refusal::UnknownSession)?;
+        if stored.question != fingerprint(frame) {
+            return Err(Refusal::Replay);
+        }
+        if stored.repeats >= self.limits.ack_repeats {
+            return Err(Refusal::TooManyRepeats);
+        }
+        stored.repeats += 1;
+        Ok(stored.frame.to_vec())
+    }
+
+    fn check_room_for_ack(&self, handle: Handle) -> Result<(), Refusal> {
+        let (stored, limit) = (self.acks.len(), self.limits.stored_acks);
+        if stored >= limit {
+            Err(Refusal::Full)
+        } else if stored >= limit - limit / 4 && self.acks.held_by(handle) >= FEW_ACKS {
+            Err(Refusal::Quota)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Gives the ack to send, once the record is durable. It fails only if the session has ended.
+    pub fn acknowledge(
+        &mut self,
+        ticket: Ticket,
+        downlink: Downlink<'_>,
+        now: Now,
+    ) -> Result<Vec<u8>, Refusal> {
+        let Ticket {
+            id,
+            fingerprint,
+            incoming,
+        } = ticket;
+        let session = self.sessions.get_mut(id).ok_or(Refusal::SessionEnded)?;
+        let unfinished = session
+            .transfers
+            .take()
+            .and_then(|transfers| transfers.outgoing);
+        let unfinished = unfinished.filter(|(_, message)| !message.is_sent());
+        let more = downlink.more || (unfinished.is_some() && downlink.message.is_some());
+        let mut outgoing = unfinished.or_else(|| {
+            let (tag, message) = downlink.message?;
+            Some((tag, Outgoing::down(message).ok()?))
+        });
+        let payload = payload::downlink(outgoing.as_mut().map(|(_, message)| message), more);
+        if outgoing.is_some() || !incoming.is_empty() {
+            session.transfers = Some(Box::new(Transfers { incoming, outgoing }));
+        }
+
+        let spent = session.step.locator();
+        let ack = session.step.acknowledge(&payload);
+        let next = session.step.locator();
+        (session.phase, session.busy) = (Phase::Established, false);
+        self.sessions.relocate(id, spent, next);
+        let forget = now
+            .millis()
+            .saturating_add(self.limits.ack_lifetime.as_millis() as u64);
+        self.acks
+            .insert(spent, Answer::new(id.0, fingerprint, &ack), forget);
+        Ok(ack)
+    }
+
+    /// Gives a record up unanswered, so that its retransmission is taken as new.
+    pub fn abandon(&mut self, ticket: Ticket) {
+        if let Some(session) = self.sessions.get_mut(ticket.id) {
+            session.busy = false;
+        }
+    }
+}
+
+fn describe(id: SessionId, session: &Session, frame: &[u8], payload: Vec<u8>) -> Record {
+    let transfers = session.transfers.as_deref();
+    let outgoing = transfers.and_then(|transfers| transfers.outgoing.as_ref());
+    let mut incoming = transfers
+        .map(|transfers| transfers.incoming.clone())
+        .unwrap_or_default();
+    let message = incoming.absorb(&payload).and_then(UpMessage::decode);
+    Record {
+        session: session.info,
+        promoted: session.phase == Phase::Promoted,
+        payload,
+        message,
+        delivered: outgoing
+            .filter(|(_, message)| message.is_sent())
+            .map(|(tag, _)| *tag),
+        downlink_busy: outgoing.is_some_and(|(_, message)| !message.is_sent()),
+        ticket: Ticket {
+            id,
+            fingerprint: fingerprint(frame),
+            incoming,
+        },
+    }
+}
