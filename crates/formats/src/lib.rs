@@ -1,1 +1,50 @@
 //! Readers and writers for the files that meters and utilities produce.
+//!
+//! [`Reader`] turns P1 telegrams, NEM12, Green Button or interval CSV into readings, and
+//! [`inspect`] sums them up. [`series`] computes with stored readings and [`export`] writes them.
+//! Everything streams, blocks the calling thread and keeps values exact.
+//!
+//! ```
+//! use gridseal_formats::{Event, ReadOptions, Reader};
+//!
+//! let file = "start,import_kWh\n2024-03-01T00:00Z,0.25\n2024-03-01T00:30Z,0.5\n";
+//! let mut milliwatt_hours = 0;
+//! for event in Reader::new(file.as_bytes(), &ReadOptions::default())? {
+//!     if let Event::Reading { reading, .. } = event? {
+//!         milliwatt_hours += reading.value;
+//!     }
+//! }
+//! assert_eq!(milliwatt_hours, 750_000);
+//! # Ok::<(), gridseal_formats::Error>(())
+//! ```
+
+mod decimal;
+mod error;
+pub mod export;
+mod green_button;
+mod interval_csv;
+pub mod names;
+mod nem12;
+mod options;
+mod p1;
+mod reader;
+mod repeats;
+pub mod series;
+mod sink;
+mod sniff;
+mod summary;
+pub mod table;
+mod time;
+mod unit;
+
+pub use decimal::{Fixed, Milli};
+pub use error::{Error, MeterList, Problem, ProblemKind};
+pub use jiff::tz::TimeZone;
+pub use options::{
+    CsvOptions, DateOrder, DecimalMark, Edge, Fluid, Format, P1Options, ReadOptions, TableOptions,
+    Values, parse_encoding, parse_zone,
+};
+pub use p1::{Equipment, P1Context, Reporting};
+pub use reader::{Event, Reader, check, inspect};
+pub use summary::{Amounts, Summary};
+pub use unit::Unit;

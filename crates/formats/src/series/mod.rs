@@ -1,0 +1,11 @@
+//! Arithmetic on stored readings. Each helper is fed one reading at a time, in time order.
+
+mod consumption;
+mod gaps;
+mod sums;
+mod total;
+
+pub use consumption::{Consumption, Step};
+pub use gaps::{Gap, Gaps};
+pub use sums::{Period, Sum, Sums};
+pub use total::{Total, counted_channels};
