@@ -26,6 +26,7 @@ mod interval_csv;
 pub mod names;
 mod nem12;
 mod options;
+mod own_csv;
 mod p1;
 mod reader;
 mod repeats;

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use gridseal_protocol::reading::Reading;
 
 use crate::green_button::GreenButton;
-use crate::interval_csv::IntervalCsv;
+use crate::interval_csv::{IntervalCsv, find_header};
 use crate::nem12::Nem12;
+use crate::own_csv::{OwnCsv, is_own_header};
 use crate::p1::P1;
 use crate::sink::Sink;
 use crate::sniff::{self, Decoded, Peeked};
@@ -42,6 +43,7 @@ enum Parser<R> {
     Nem12(Box<Nem12<BufReader<R>>>),
     GreenButton(Box<GreenButton<R>>),
     Csv(Box<IntervalCsv<BufReader<R>>>),
+    OwnCsv(Box<OwnCsv<BufReader<R>>>),
 }
 
 /// The events of an input, in its order and in bounded memory. It ends after an error.
@@ -73,9 +75,12 @@ impl<R: Read> Reader<R> {
                 Parser::Nem12(Nem12::open(BufReader::new(input), options, &mut sink)?.into())
             }
             Format::GreenButton => Parser::GreenButton(GreenButton::new(input).into()),
-            Format::Csv => {
-                Parser::Csv(IntervalCsv::open(BufReader::new(input), options, &mut sink)?.into())
-            }
+            Format::Csv => match find_header(BufReader::new(input), options)? {
+                (body, _) if is_own_header(&body.header) => Parser::OwnCsv(OwnCsv(body).into()),
+                (body, titles) => {
+                    Parser::Csv(IntervalCsv::open(body, &titles, options, &mut sink)?.into())
+                }
+            },
         };
         Ok(Self {
             format,
@@ -109,6 +114,7 @@ impl<R: Read> Reader<R> {
             Some(Parser::Nem12(parser)) => parser.step(sink)?,
             Some(Parser::GreenButton(parser)) => parser.step(sink)?,
             Some(Parser::Csv(parser)) => parser.step(sink)?,
+            Some(Parser::OwnCsv(parser)) => parser.step(sink)?,
             None => Progress::Done,
         };
         if progress == Progress::Done {

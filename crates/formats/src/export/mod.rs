@@ -21,6 +21,7 @@ use std::io::{self, Write};
 use gridseal_protocol::reading::{Channel, Kind, Reading};
 use jiff::tz::TimeZone;
 
+pub(crate) use self::rows::COLUMNS;
 pub use self::rows::spreadsheet_text;
 use crate::series::{Period, Sum, Sums, Total};
 use crate::time::MARKET_TIME;

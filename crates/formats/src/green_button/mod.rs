@@ -1,21 +1,22 @@
 //! Green Button: NAESB ESPI resources in an Atom feed.
 
 mod catalogue;
+mod value;
 mod xml;
 
 use std::collections::VecDeque;
 use std::io::Read;
 
-use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
+use gridseal_protocol::reading::Quality;
 
 use self::catalogue::{Catalogue, Links, Meaning, ReadingType, Resource};
+use self::value::{Value, emit, quality};
 use self::xml::{Node, Xml};
+use crate::Error;
 use crate::decimal::Decimal;
 use crate::error::quoted;
 use crate::reader::Progress;
 use crate::sink::Sink;
-use crate::time::span;
-use crate::{Error, Unit};
 
 /// How many values may come before the entries that say what they mean.
 const MAX_WAITING: usize = 110_000;
@@ -24,16 +25,6 @@ const MAX_WAITING_SERIES: usize = 256;
 const MAX_ENTRY_LINKS: usize = 256 * 1024;
 /// Values are passed on in batches of this size.
 const BATCH: usize = 256;
-
-/// An IntervalReading.
-#[derive(Clone, Copy, Default)]
-struct Value {
-    line: u32,
-    start: Option<u32>,
-    seconds: Option<u32>,
-    number: Option<Decimal>,
-    quality: Option<i16>,
-}
 
 /// Values, and the links of the entry that they came in.
 struct Block {
@@ -321,88 +312,4 @@ fn set_field(
         _ => {}
     }
     Ok(())
-}
-
-fn quality(code: Option<i16>) -> Quality {
-    match code {
-        // Edited by hand.
-        Some(7) => Quality::Substituted,
-        // From a reference day, interpolated, questionable, projected.
-        Some(8 | 9 | 10 | 12) => Quality::Estimated,
-        _ => Quality::Actual,
-    }
-}
-
-fn emit(
-    meaning: &Meaning,
-    values: impl ExactSizeIterator<Item = Value>,
-    sink: &mut Sink,
-) -> Result<(), Error> {
-    let Some(meter) = sink.meter(&meaning.meter)? else {
-        return Ok(());
-    };
-    let reading_type = &meaning.reading_type;
-    let Some((channel, unit)) = meaning.channel() else {
-        let [uom, flow] = [reading_type.uom, reading_type.flow].map(|code| code.unwrap_or(0));
-        sink.notice(format!(
-            "the series with uom {uom} and flowDirection {flow} is not read; only forward and reverse electrical energy and volumes are"
-        ));
-        sink.tally.other_readings += values.len() as u64;
-        return Ok(());
-    };
-    if channel.kind == Kind::Register {
-        sink.notice("a series whose accumulationBehaviour is cumulative is read as a register");
-    }
-    for value in values {
-        let line = value.line.into();
-        match (value.interval(reading_type, channel.kind), value.number) {
-            (Err(why), _) => sink.bad_row(line, why),
-            (Ok((time, seconds)), None) => sink.empty(line, time, seconds),
-            (Ok((time, seconds)), Some(number)) => {
-                match amount(number.times_ten_to(reading_type.multiplier), channel, unit) {
-                    Ok(amount) => {
-                        let quality = quality(value.quality.or(reading_type.quality));
-                        sink.reading(
-                            &meter,
-                            line,
-                            Reading {
-                                channel,
-                                time,
-                                seconds,
-                                value: amount,
-                                quality,
-                                restarted: false,
-                            },
-                        );
-                    }
-                    Err(why) => sink.bad_row(line, why),
-                }
-            }
-        }
-    }
-    Ok(())
-}
-
-fn amount(number: Decimal, channel: Channel, unit: Unit) -> Result<u64, &'static str> {
-    if number.is_negative()
-        && !matches!(
-            channel.quantity,
-            Quantity::Export | Quantity::ReactiveExport
-        )
-    {
-        return Err("the value is negative in a series of consumption");
-    }
-    unit.value(number, 0).ok_or("the value is too large")
-}
-
-impl Value {
-    fn interval(&self, reading_type: &ReadingType, kind: Kind) -> Result<(u32, u32), String> {
-        let start = i64::from(self.start.ok_or("the reading has no start")?);
-        let end = start + i64::from(self.seconds.or(reading_type.interval).unwrap_or(0));
-        match kind {
-            Kind::Register => span(end, end),
-            Kind::Interval if start == end => Err("the reading has no duration".into()),
-            Kind::Interval => span(start, end),
-        }
-    }
 }

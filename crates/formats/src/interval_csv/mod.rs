@@ -1,6 +1,8 @@
 //! Interval data in CSV, as utilities and spreadsheets write it.
 
+mod cadence;
 mod columns;
+mod header;
 mod publisher;
 mod stamp;
 mod survey;
@@ -12,11 +14,13 @@ use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::BufRead;
 
-use self::columns::{Columns, header_score, is_numbered_data};
+use self::cadence::Cadence;
+use self::columns::Columns;
+use self::header::{header_score, is_numbered_data};
 use self::survey::Survey;
-use self::timing::Timing;
+use self::timing::{Length, Timing};
 use self::values::{Cell, Interpreter};
-use self::vocabulary::is_missing;
+use self::vocabulary::{Flow, is_missing};
 use crate::error::quoted;
 use crate::reader::Progress;
 use crate::sink::Sink;
@@ -27,6 +31,8 @@ use crate::{Error, Problem, ReadOptions};
 const LOOKAHEAD_BYTES: usize = 1024 * 1024;
 /// How many of those rows are used to tell the columns apart.
 const COLUMN_SAMPLE: usize = 200;
+
+type Held = VecDeque<Result<Row, Problem>>;
 
 /// Why a row gave no reading.
 enum Fault {
@@ -58,63 +64,110 @@ impl Fault {
 
 pub(crate) struct IntervalCsv<R> {
     body: Body<R>,
-    held: VecDeque<Result<Row, Problem>>,
+    held: Held,
     columns: Columns,
     timing: Timing,
     interpreter: Interpreter,
+    /// Kept while the interval is only inferred.
+    cadence: Option<Cadence>,
+}
+
+/// The rows below the header of `input`, and the title rows above it.
+pub(crate) fn find_header<R: BufRead>(
+    input: R,
+    options: &ReadOptions,
+) -> Result<(Body<R>, Vec<Row>), Error> {
+    let mut records = Records::new(input);
+    let score = |rows: &[Row]| match is_numbered_data(&rows[0], &options.csv) {
+        true => Some(0),
+        false => header_score(rows, &options.csv),
+    };
+    let top = find_row(&mut records, options.table.delimiter, score)?.ok_or_else(|| {
+        Error::Unreadable(format!(
+            "the input is not P1, NEM12 or Green Button, and none of its first {MAX_TITLE_LINES} \
+             lines is a CSV header with a time and a value; name or number the columns with \
+             --time-column and --import-column"
+        ))
+    })?;
+    if is_numbered_data(&top, &options.csv) {
+        return Ok((Body::new(records, 1, Row::default()), Vec::new()));
+    }
+    let mut titles = records.preview(MAX_TITLE_LINES, records.delimiter)?;
+    titles.retain(|row| row.line() < top.line());
+    Ok((Body::new(records, top.line() + 1, top), titles))
+}
+
+/// Fills `held` with the rows that are `wanted`, and says whether the input has more.
+fn look_ahead<R: BufRead>(
+    body: &mut Body<R>,
+    held: &mut Held,
+    mut wanted: impl FnMut(&Row) -> bool,
+) -> Result<bool, Error> {
+    let footprint = |row: &Result<Row, Problem>| row.as_ref().map_or(256, Row::footprint);
+    held.retain(|row| row.as_ref().map_or(true, &mut wanted));
+    let mut size: usize = held.iter().map(footprint).sum();
+    while size < LOOKAHEAD_BYTES {
+        let Some(row) = body.next_row()? else {
+            return Ok(false);
+        };
+        if row.as_ref().map_or(true, &mut wanted) {
+            size += footprint(&row);
+            held.push_back(row);
+        }
+    }
+    Ok(true)
 }
 
 impl<R: BufRead> IntervalCsv<R> {
-    pub(crate) fn open(input: R, options: &ReadOptions, sink: &mut Sink) -> Result<Self, Error> {
-        let mut records = Records::new(input);
-        let found = find_row(
-            &mut records,
-            options.table.delimiter,
-            |rows| match is_numbered_data(&rows[0], &options.csv) {
-                true => Some(0),
-                false => header_score(rows, &options.csv),
-            },
-        )?;
-        let top = found.ok_or_else(|| {
-            Error::Unreadable(format!(
-                "the input is not P1, NEM12 or Green Button, and none of its first {MAX_TITLE_LINES} \
-                 lines is a CSV header with a time and a value; name or number the columns with \
-                 --time-column and --import-column"
-            ))
-        })?;
-        let delimiter = records.delimiter;
-        let mut titles = records.preview(MAX_TITLE_LINES, delimiter)?;
-        titles.retain(|row| row.line() < top.line());
-        let mut body = match is_numbered_data(&top, &options.csv) {
-            true => Body::new(records, 1, Row::default()),
-            false => Body::new(records, top.line() + 1, top),
-        };
-
-        let (mut held, mut size) = (VecDeque::new(), 0);
-        while size < LOOKAHEAD_BYTES {
-            let Some(row) = body.next_row()? else { break };
-            size += row.as_ref().map_or(256, Row::footprint);
-            held.push_back(row);
+    pub(crate) fn open(
+        mut body: Body<R>,
+        titles: &[Row],
+        options: &ReadOptions,
+        sink: &mut Sink,
+    ) -> Result<Self, Error> {
+        let mut held = Held::new();
+        let has_more = look_ahead(&mut body, &mut held, |_| true)?;
+        let sample: Vec<_> = held.iter().flatten().take(COLUMN_SAMPLE).collect();
+        let columns = Columns::find(&body.header, &sample, &options.csv)?;
+        // The selected meter may come late in a long file, and have its own interval.
+        if let Some(index) = columns
+            .meter
+            .filter(|_| has_more && options.select.is_some())
+        {
+            look_ahead(&mut body, &mut held, |row| sink.selects(row.cell(index)))?;
         }
         let rows: Vec<_> = held.iter().flatten().collect();
-        let header = &body.header;
-        let columns = Columns::find(header, &rows[..rows.len().min(COLUMN_SAMPLE)], &options.csv)?;
+        let (header, delimiter) = (&body.header, body.delimiter());
         for index in &columns.unused {
             sink.notice(format!(
                 "the column {} is not read",
                 quoted(header.cell(*index))
             ));
         }
+        for column in &columns.values {
+            // Generation is feed-in on a utility's bill, but not in an inverter's log.
+            if column.meaning.flow == Some(Flow::Export)
+                && column.meaning.vagueness > 0
+                && options.csv.export_column.is_empty()
+            {
+                let name = quoted(header.cell(column.index));
+                sink.notice(format!("the column {name} is taken as feed-in; --import-column and --export-column change that"));
+            }
+        }
         let survey = Survey {
             options,
-            titles: &titles,
+            titles,
             header,
             delimiter,
             columns: &columns,
             rows: &rows,
         };
         let (timing, interpreter) = (survey.timing(sink)?, survey.interpreter());
+        let is_inferred = matches!(timing.length, Length::Seconds(_))
+            && options.csv.interval_length.is_none()
+            && !columns.until.is_given();
         Ok(Self {
+            cadence: is_inferred.then(Cadence::default),
             body,
             held,
             columns,
@@ -163,6 +216,9 @@ impl<R: BufRead> IntervalCsv<R> {
             }
             other => other?,
         };
+        if let Some(cadence) = &mut self.cadence {
+            cadence.check(self.columns.series(row), row.line(), interval)?;
+        }
         for column in &self.columns.values {
             match self.interpreter.read(row, *column, interval) {
                 Ok(Cell::Readings(reading, opposite)) => {

@@ -7,6 +7,8 @@ pub(super) struct Publisher {
     pub(super) name: &'static str,
     pub(super) zone: &'static str,
     pub(super) date_order: Option<DateOrder>,
+    /// In seconds, for a file too short to show it.
+    pub(super) interval: Option<u64>,
     /// The columns that the header must have, each by any of its names.
     columns: &'static [&'static [&'static str]],
 }
@@ -16,12 +18,14 @@ const PUBLISHERS: &[Publisher] = &[
         name: "Low Carbon London",
         zone: "UTC",
         date_order: None,
+        interval: Some(1800),
         columns: &[&["LCLid"], &["tstp", "DateTime"]],
     },
     Publisher {
         name: "Fluvius",
         zone: "Europe/Brussels",
         date_order: Some(DateOrder::Dmy),
+        interval: None,
         columns: &[
             &["EAN", "EAN code", "Code EAN"],
             &["Metertype", "Type de compteur"],

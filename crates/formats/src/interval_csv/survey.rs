@@ -9,7 +9,7 @@ use super::publisher;
 use super::stamp::{Stamp, WrittenDate};
 use super::timing::{DATE_ORDER_FLAG, Length, Timing};
 use super::values::{Interpreter, Memo, is_volume, split_unit};
-use super::vocabulary::{Meaning, Role, Words, unit_in};
+use super::vocabulary::{Meaning, Words, unit_in};
 use crate::decimal::{Decimal, evident_mark};
 use crate::error::quoted;
 use crate::sink::Sink;
@@ -215,7 +215,7 @@ impl Survey<'_> {
                 "the last number of a date is taken as its year; --date-order ymd changes that",
             );
         }
-        // The distinct days that only `order` can read: one mistyped date must not outvote the rest.
+        // The rows that only `order` can read. One mistyped date must not outvote the rest.
         let only = |order, other| {
             let unique = dates().filter(|(_, date, ..)| date.read(Some(other)).is_none());
             unique
@@ -250,7 +250,9 @@ impl Survey<'_> {
     fn pairs<'a>(&self, stamps: &[(&'a Row, Stamp)], order: Option<DateOrder>) -> Vec<Pair<'a>> {
         let mut latest = HashMap::new();
         let mut pairs = Vec::new();
-        for (row, stamp) in stamps {
+        let selection = self.options.select.as_deref().zip(self.columns.meter);
+        let is_selected = |row: &Row| selection.is_none_or(|(id, index)| row.cell(index) == id);
+        for (row, stamp) in stamps.iter().filter(|(row, _)| is_selected(row)) {
             let Some(wall) = stamp.wall(order) else {
                 continue;
             };
@@ -333,6 +335,12 @@ impl Survey<'_> {
         for (.., seconds) in pairs.iter().filter(|(.., seconds)| *seconds != 0) {
             *counts.entry(seconds.unsigned_abs()).or_insert(0usize) += 1;
         }
+        // A stray row between two intervals makes two odd steps.
+        let is_round =
+            |seconds: &u64| u64::from(DAY).is_multiple_of(*seconds) || *seconds > u64::from(DAY);
+        if counts.keys().any(is_round) {
+            counts.retain(|seconds, _| is_round(seconds));
+        }
         // The shortest step that is not rare: longer ones are gaps.
         let most = counts.values().copied().max().unwrap_or(0);
         let usual = counts
@@ -366,13 +374,10 @@ impl Survey<'_> {
                 return Length::Column(index, unit);
             }
         }
-        let names_half_hours = self.columns.values.iter().any(|column| {
-            let header = self.header.cell(column.index);
-            matches!(Role::of(header), Some(Role::Value(_))) && Words::new(header).has("hh")
-        });
+        let published = publisher::recognise(self.header).and_then(|known| known.interval);
         match given
-            .or(names_half_hours.then_some(1800))
             .or(usual)
+            .or(published)
             .and_then(|seconds| u32::try_from(seconds).ok())
         {
             Some(DAY) => Length::Day,

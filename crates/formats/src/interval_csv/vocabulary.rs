@@ -17,7 +17,7 @@ const TIME: &str = "date* datum* time* tijd* zeit* heure* hora* horodat* tid tid
     data ora day dag jour tag hour tstp ts dt utc epoch period* interval* when";
 const START: &str = "start* begin* from van von debut du fra fran inicio";
 const END: &str = "end ends ending endtime enddate enddatetime intervalend periodend eind* ende \
-    enddatum endzeit until to tot bis fin au til till";
+    enddatum endzeit until stop to tot bis fin au til till";
 /// From the most to the least specific.
 const METER: [&str; 4] = [
     "lclid nmi mpan mprn ean* pod prm pdl cups zahlpunkt* meteringpoint* usagepoint*",
@@ -82,10 +82,15 @@ impl Words {
         } else if obis(["2 8", "2 29"]) {
             return Some((Flow::Export, 0));
         }
-        (0..2).find_map(|rank| {
-            let export = self.has(EXPORT[rank]).then_some((Flow::Export, rank));
-            export.or_else(|| self.has(IMPORT[rank]).then_some((Flow::Import, rank)))
-        })
+        (0..2).find_map(
+            |rank| match (self.has(IMPORT[rank]), self.has(EXPORT[rank])) {
+                // "Import/export" is signed, while "usage with solar" is usage.
+                (true, true) if rank == 0 => Some((Flow::Net, rank)),
+                (true, _) => Some((Flow::Import, rank)),
+                (false, true) => Some((Flow::Export, rank)),
+                (false, false) => None,
+            },
+        )
     }
 
     fn tariff(&self) -> u8 {
@@ -214,25 +219,36 @@ impl Role {
     }
 }
 
-/// The unit that `text` names, as in `Usage (kWh)`, `energy_Wh` or `kW/h`.
+/// The unit that `text` names, as in `Usage (kWh)`, `energy_Wh`, `kW/h` or `Energy k Wh`.
 pub(super) fn unit_in(text: &str) -> Option<Unit> {
+    const SUFFIXES: [&str; 9] = ["kwh", "kWh", "KWH", "Kwh", "KWh", "MWh", "mWh", "Wh", "kW"];
     let words: Vec<_> = text
         .split(|c: char| !c.is_alphanumeric())
         .filter(|w| !w.is_empty())
         .collect();
-    let in_word = |(index, word): (usize, &&str)| {
-        let hours = words
-            .get(index + 1)
-            .filter(|next| next.eq_ignore_ascii_case("h"));
-        let joined = hours.and_then(|_| Unit::from_symbol(&format!("{word}h")));
-        let suffix = ["kwh", "kWh", "KWH", "Kwh", "KWh", "MWh", "mWh", "Wh", "kW"]
-            .into_iter()
-            .find(|s| word.ends_with(s));
-        joined
-            .or_else(|| Unit::from_symbol(word))
-            .or_else(|| Unit::from_symbol(suffix?))
-    };
-    words.iter().enumerate().find_map(in_word)
+    for (index, word) in words.iter().enumerate() {
+        let rest = &words[index..];
+        // A lone letter is a unit only at the end: "usage w/ solar" is not in watts.
+        let mut pieces = (1..=rest.len().min(3))
+            .rev()
+            .map(|count| rest[..count].concat());
+        let symbol = pieces.find_map(|symbol| match symbol.as_str() {
+            // Milli or mega, which must not be read as a plain Wh.
+            "mwh" => Some(None),
+            _ if symbol.len() == 1 && rest.len() > 1 => None,
+            _ => Unit::from_symbol(&symbol).map(Some),
+        });
+        let suffix = || {
+            SUFFIXES
+                .into_iter()
+                .find(|suffix| word.ends_with(suffix))
+                .map(Unit::from_symbol)
+        };
+        if let Some(unit) = symbol.or_else(suffix) {
+            return unit;
+        }
+    }
+    None
 }
 
 pub(super) fn quality(status: &str) -> Quality {

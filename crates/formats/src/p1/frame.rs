@@ -168,30 +168,28 @@ fn check(bytes: &[u8], stated: Option<u16>) -> Check {
     let Some(stated) = stated else {
         return Check::Absent;
     };
-    // Editors and terminals turn the meter's CRLF into LF, CR, CRCRLF or two LFs.
-    let restored = |ending: &[u8]| {
-        let mut digest = CRC.digest();
-        let mut rest = bytes;
-        while let Some(first) = rest.first() {
-            let (part, length) = match rest.starts_with(ending) {
-                true => (&b"\r\n"[..], ending.len()),
-                false => (std::slice::from_ref(first), 1),
-            };
-            digest.update(part);
-            rest = &rest[length..];
-        }
-        digest.finalize()
-    };
+    // Editors and terminals change the meter's CRLF, and may pad its lines.
     let ending: &[u8] = match bytes {
-        [.., b'\r', b'\r', b'\n', b'!'] => b"\r\r\n",
-        [.., b'\r', b'\n', b'!'] => b"\r\n",
         [.., b'\n', b'\n', b'!'] => b"\n\n",
         [.., b'\r', b'!'] => b"\r",
         _ => b"\n",
     };
-    if CRC.checksum(bytes) == stated || restored(ending) == stated {
-        Check::Valid
-    } else {
-        Check::Invalid
+    let restored = || {
+        let (mut text, mut rest) = (Vec::new(), bytes);
+        while let Some((byte, after)) = rest.split_first() {
+            if let Some(next_line) = rest.strip_prefix(ending) {
+                while text.pop_if(|last| b" \r".contains(last)).is_some() {}
+                text.extend(b"\r\n");
+                rest = next_line;
+            } else {
+                text.push(*byte);
+                rest = after;
+            }
+        }
+        text
+    };
+    match CRC.checksum(bytes) == stated || CRC.checksum(&restored()) == stated {
+        true => Check::Valid,
+        false => Check::Invalid,
     }
 }

@@ -98,6 +98,10 @@ impl<R: BufRead> Body<R> {
         }
     }
 
+    pub(crate) fn delimiter(&self) -> char {
+        self.records.delimiter
+    }
+
     pub(crate) fn next_row(&mut self) -> Result<Option<Result<Row, Problem>>, Error> {
         loop {
             let columns = self.header.width();
