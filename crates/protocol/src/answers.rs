@@ -6,6 +6,7 @@ use alloc::collections::{BTreeMap, BinaryHeap};
 use alloc::vec::Vec;
 use core::cmp::Reverse;
 
+use crate::station::Refusal;
 use crate::symmetric::hash;
 use crate::wire::{Reader, put_sized};
 use crate::{Error, Handle};
@@ -19,10 +20,10 @@ pub(crate) fn fingerprint(frame: &[u8]) -> Fingerprint {
 }
 
 pub(crate) struct Answer {
-    pub(crate) owner: Handle,
-    pub(crate) question: Fingerprint,
-    pub(crate) frame: Box<[u8]>,
-    pub(crate) repeats: u8,
+    owner: Handle,
+    question: Fingerprint,
+    frame: Box<[u8]>,
+    repeats: u8,
 }
 
 impl Answer {
@@ -53,21 +54,14 @@ impl Answer {
 }
 
 /// Nothing leaves before its deadline. Ordered maps need no hash key and never pause to grow.
-pub(crate) struct Answers<K> {
+#[derive(Default)]
+pub(crate) struct Answers<K: Ord> {
     answers: BTreeMap<K, Answer>,
     deadlines: BinaryHeap<Reverse<(u64, K)>>,
     held: BTreeMap<Handle, u32>,
 }
 
 impl<K: Ord + Copy> Answers<K> {
-    pub(crate) fn new() -> Self {
-        Self {
-            answers: BTreeMap::new(),
-            deadlines: BinaryHeap::new(),
-            held: BTreeMap::new(),
-        }
-    }
-
     pub(crate) fn len(&self) -> usize {
         self.answers.len()
     }
@@ -76,8 +70,27 @@ impl<K: Ord + Copy> Answers<K> {
         self.held.get(&owner).map_or(0, |count| *count as usize)
     }
 
-    pub(crate) fn get_mut(&mut self, key: &K) -> Option<&mut Answer> {
-        self.answers.get_mut(key)
+    /// The answer kept under `key`, if any. It is given only to the frame that first got it, and
+    /// no more than `limit` times.
+    pub(crate) fn repeat(
+        &mut self,
+        key: &K,
+        question: &Fingerprint,
+        limit: Option<u8>,
+    ) -> Result<Option<Vec<u8>>, Refusal> {
+        let Some(answer) = self.answers.get_mut(key) else {
+            return Ok(None);
+        };
+        if answer.question != *question {
+            return Err(Refusal::Replay);
+        }
+        if let Some(limit) = limit {
+            if answer.repeats >= limit {
+                return Err(Refusal::TooManyRepeats);
+            }
+            answer.repeats += 1;
+        }
+        Ok(Some(answer.frame.to_vec()))
     }
 
     /// Keeps `answer` till `deadline`, unless `key` already has one.

@@ -18,6 +18,14 @@ pub(crate) const LINK_HELLO: u8 = 0x2c;
 pub(crate) const LINK_WELCOME: u8 = 0x2d;
 pub(crate) const RELAY_REQUEST: u8 = 0x2e;
 pub(crate) const RELAY_ANSWER: u8 = 0x2f;
+pub(crate) const HAN_HELLO: u8 = 0x30;
+pub(crate) const HAN_OFFER: u8 = 0x31;
+pub(crate) const HAN_SEED: u8 = 0x32;
+pub(crate) const HAN_PAIRED: u8 = 0x33;
+pub(crate) const HAN_START: u8 = 0x34;
+pub(crate) const HAN_REPLY: u8 = 0x35;
+pub(crate) const HAN_RESYNC_ASK: u8 = 0x36;
+pub(crate) const HAN_RESYNC_ANSWER: u8 = 0x37;
 
 /// What a frame between a meter and its station claims to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

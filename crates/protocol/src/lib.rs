@@ -14,6 +14,7 @@
 //! | join two services | [`link`] |
 //! | tell a meter what to do | [`command`] |
 //! | reach the registry through a station | [`relay`] |
+//! | join appliances to a meter | [`han`] |
 //! | count frames by kind | [`frame`] |
 //!
 //! The feature `accelerated` adds `curve::Accelerated`, on aws-lc-rs, which needs std.
@@ -29,6 +30,7 @@ pub mod credential;
 pub mod curve;
 mod error;
 pub mod frame;
+pub mod han;
 mod id;
 pub mod link;
 pub mod meter;

@@ -5,7 +5,7 @@ use core::time::Duration;
 use crate::Now;
 
 /// The start of 2020. A clock that says less has not been set.
-pub(super) const EARLIEST: u64 = 1_577_836_800;
+pub(crate) const EARLIEST: u64 = 1_577_836_800;
 
 /// A difference of this many seconds is rounding and delay, not a wrong clock.
 const TOLERANCE: u64 = 2;
@@ -13,23 +13,29 @@ const TOLERANCE: u64 = 2;
 /// The wall clock, unless the station has contradicted it. A learned time runs on the monotonic
 /// clock, so it stays right when something else later sets the wall clock.
 #[derive(Default)]
-pub(super) struct Clock {
+pub(crate) struct Clock {
     learned: Option<(u64, Duration)>,
+    was_set: bool,
 }
 
 impl Clock {
-    pub(super) fn read(&self, now: Now) -> u64 {
+    pub(crate) fn read(&self, now: Now) -> u64 {
         self.learned.map_or(now.unix, |(time, at)| {
             time.saturating_add(now.monotonic.saturating_sub(at).as_secs())
         })
     }
 
-    pub(super) fn set(&mut self, time: u64, now: Now) {
+    pub(crate) fn set(&mut self, time: u64, now: Now) {
         self.learned = (time.abs_diff(now.unix) > TOLERANCE).then_some((time, now.monotonic));
+        self.was_set = true;
+    }
+
+    pub(crate) fn was_set(&self) -> bool {
+        self.was_set
     }
 
     /// How many seconds it is ahead of the wall clock.
-    pub(super) fn offset(&self, now: Now) -> i64 {
+    pub(crate) fn offset(&self, now: Now) -> i64 {
         self.read(now).wrapping_sub(now.unix) as i64
     }
 }

@@ -5,7 +5,7 @@ use core::time::Duration;
 
 use rand_core::CryptoRng;
 
-use super::{Ack, Cargo, Client, Event, Stage, clock};
+use super::{Ack, Cargo, Client, EARLIEST, Event, Stage};
 use crate::payload::{self, DownMessage, Incoming, MAX_UPLINK};
 use crate::record::{SentRecord, Step};
 use crate::suite::Initiator;
@@ -144,7 +144,7 @@ impl Client {
 
     fn fall_back(&mut self, from: Stage, now: Now, rng: &mut impl CryptoRng) -> Exchange {
         self.fallbacks = self.fallbacks.saturating_add(1);
-        let trust_clock = from != Stage::Handshake && self.time(now) >= clock::EARLIEST;
+        let trust_clock = from != Stage::Handshake && self.time(now) >= EARLIEST;
         self.connect(trust_clock, now, rng)
     }
 

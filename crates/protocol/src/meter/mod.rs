@@ -14,10 +14,10 @@ mod timing;
 use alloc::vec::Vec;
 use core::time::Duration;
 
+pub(crate) use clock::{Clock, EARLIEST};
 pub use profile::Profile;
 pub use timing::Timing;
 
-use self::clock::Clock;
 use self::exchange::{Exchange, Session};
 use crate::payload::{DownMessage, MAX_UPLINK, Outgoing, UpMessage};
 use crate::{Error, Now};

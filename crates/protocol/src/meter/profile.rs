@@ -79,6 +79,6 @@ impl Profile {
         const DAY: u64 = 24 * 60 * 60;
         let own = self.credential.certificate();
         let until = own.expires().saturating_add(DAY).min(self.station_until());
-        now >= super::clock::EARLIEST && (own.issued().saturating_sub(DAY)..until).contains(&now)
+        now >= super::EARLIEST && (own.issued().saturating_sub(DAY)..until).contains(&now)
     }
 }

@@ -41,7 +41,7 @@ impl Default for Timing {
 }
 
 impl Timing {
-    pub(super) fn wait(&self, repeats: u32, fallbacks: u32, rng: &mut impl CryptoRng) -> Duration {
+    pub(crate) fn wait(&self, repeats: u32, fallbacks: u32, rng: &mut impl CryptoRng) -> Duration {
         let factor = 2u32.saturating_pow(repeats.saturating_add(fallbacks / 2));
         let wait = self
             .first_wait

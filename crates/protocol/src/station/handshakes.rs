@@ -7,7 +7,7 @@ use super::job::Arrival;
 use super::sessions::{Phase, Session};
 use super::{Handshake, HandshakeJob, Received, Refusal, Station, TimeJob};
 use crate::answers::{Answer, fingerprint};
-use crate::clock::{is_fresh, lead, leaves_window};
+use crate::clock::leaves_window;
 use crate::curve::Backend;
 use crate::frame::FrameKind;
 use crate::suite::{Parsed, passes_filter};
@@ -59,19 +59,12 @@ impl<B: Backend> Station<B> {
 
     /// The window, replay and room. Gives the stored reply if this very `start` has one.
     fn screen(&mut self, start: &Arrival, now: Now) -> Result<Option<Vec<u8>>, Refusal> {
-        if !is_fresh(&start.time, now.unix, self.limits.window) {
-            let ahead = lead(&start.time, now.unix) > 0;
-            return Err(if ahead {
-                Refusal::Future
-            } else {
-                Refusal::Stale
-            });
-        }
-        if let Some(stored) = self.replies.get_mut(&start.point) {
-            if stored.question != start.fingerprint {
-                return Err(Refusal::Replay);
-            }
-            return Ok(Some(stored.frame.to_vec()));
+        Refusal::check_time(&start.time, now.unix, self.limits.window)?;
+        if let Some(reply) = self
+            .replies
+            .repeat(&start.point, &start.fingerprint, None)?
+        {
+            return Ok(Some(reply));
         }
         if self.replies.len() >= self.limits.replay_entries
             || self.sessions.len() >= self.limits.sessions

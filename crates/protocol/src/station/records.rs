@@ -74,7 +74,9 @@ impl<B: Backend> Station<B> {
     pub(super) fn receive_record(&mut self, frame: &[u8]) -> Result<Received<B>, Refusal> {
         let locator = record::locator(frame).ok_or(Refusal::Malformed)?;
         let Some((id, session)) = self.sessions.locate(locator) else {
-            return self.repeat_ack(locator, frame).map(Received::Resend);
+            let limit = Some(self.limits.ack_repeats);
+            let ack = self.acks.repeat(&locator, &fingerprint(frame), limit)?;
+            return ack.map(Received::Resend).ok_or(Refusal::UnknownSession);
         };
         let payload = session.step.open(frame).ok_or(Refusal::BadRecord)?;
         if session.busy {
@@ -88,18 +90,6 @@ impl<B: Backend> Station<B> {
         let session = self.sessions.get_mut(id).ok_or(Refusal::SessionEnded)?;
         session.busy = true;
         Ok(Received::Record(describe(id, session, frame, payload)))
-    }
-
-    fn repeat_ack(&mut self, locator: record::Locator, frame: &[u8]) -> Result<Vec<u8>, Refusal> {
-        let stored = self.acks.get_mut(&locator).ok_or(Refusal::UnknownSession)?;
-        if stored.question != fingerprint(frame) {
-            return Err(Refusal::Replay);
-        }
-        if stored.repeats >= self.limits.ack_repeats {
-            return Err(Refusal::TooManyRepeats);
-        }
-        stored.repeats += 1;
-        Ok(stored.frame.to_vec())
     }
 
     fn check_room_for_ack(&self, handle: Handle) -> Result<(), Refusal> {

@@ -3,6 +3,7 @@
 use core::fmt;
 
 use crate::Error;
+use crate::clock::{is_fresh, lead};
 
 /// Why a frame got no answer. It is for metrics and logs: every refusal must look the same to the
 /// sender.
@@ -50,6 +51,15 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    /// Refuses a time outside the window.
+    pub(crate) fn check_time(stamp: &[u8; 4], now: u64, window: u32) -> Result<(), Self> {
+        match lead(stamp, now) {
+            _ if is_fresh(stamp, now, window) => Ok(()),
+            ..0 => Err(Self::Stale),
+            0.. => Err(Self::Future),
+        }
+    }
+
     /// A stable lower-case name, fit for a metric label.
     pub const fn name(self) -> &'static str {
         match self {
@@ -88,6 +98,7 @@ impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
             Error::Backend => Self::Internal,
+            Error::NotAuthentic(_) => Self::BadProof,
             _ => Self::Malformed,
         }
     }

@@ -26,8 +26,8 @@ impl<B: Backend> Station<B> {
         self.sweep(now);
         self.endings.end_all();
         let sessions = core::mem::take(&mut self.sessions);
-        let replies = core::mem::replace(&mut self.replies, Answers::new());
-        let acks = core::mem::replace(&mut self.acks, Answers::new());
+        let replies = core::mem::take(&mut self.replies);
+        let acks = core::mem::take(&mut self.acks);
 
         let mut head = Vec::new();
         head.extend(now.unix.to_be_bytes());
@@ -70,7 +70,7 @@ impl<B: Backend> Station<B> {
         let mut reader = Reader::new(&state, sealed::WHAT);
         let away_millis = now.unix.saturating_sub(reader.u64()?).saturating_mul(1000);
 
-        let (mut replies, mut acks) = (Answers::new(), Answers::new());
+        let (mut replies, mut acks) = (Answers::default(), Answers::default());
         for _ in 0..reader.u64()? {
             let (point, deadline) = (*reader.array()?, reader.u64()?);
             replies.insert(point, Answer::read(&mut reader)?, deadline);

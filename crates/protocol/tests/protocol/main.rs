@@ -2,5 +2,24 @@
 
 #![cfg(test)]
 
+mod backends;
+mod commands;
+mod credentials;
+mod decoders;
+mod han;
+mod home;
 mod honest;
+mod links;
+mod meter;
+mod papers;
+mod payloads;
+mod refusals;
+mod renewal;
+mod simulation;
+mod spec;
+mod spec_suites;
+mod station;
+mod targets;
+mod unlinkability;
+mod vectors;
 mod world;

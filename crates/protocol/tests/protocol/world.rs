@@ -12,6 +12,8 @@ use gridseal_protocol::*;
 use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 
+use crate::spec::scripted;
+
 pub(crate) const START: u64 = 1_800_000_000;
 pub(crate) const DAY: u64 = 24 * 60 * 60;
 pub(crate) const YEAR: u64 = 365 * DAY;
@@ -233,6 +235,20 @@ impl<B: Backend> World<B> {
         }
     }
 
+    /// The station's reply a second later, with `f` as its ephemeral key.
+    pub(crate) fn reply_with(&mut self, start: &[u8], f: &[u8]) -> Vec<u8> {
+        self.advance_secs(1);
+        let Ok(Received::Handshake(job)) = self.station.receive(start, self.now) else {
+            panic!("the start was refused");
+        };
+        let done = job.run(
+            |handle| self.directory.get(&handle),
+            self.now,
+            &mut scripted(&[f]),
+        );
+        self.station.admit(done.unwrap(), self.now).unwrap()
+    }
+
     /// The meter's next frame, waiting for it if need be.
     pub(crate) fn next_frame(&mut self, meter: &mut Client) -> Vec<u8> {
         self.advance(meter.deadline().unwrap().saturating_sub(self.now.monotonic));
@@ -298,4 +314,20 @@ impl<B: Backend> World<B> {
 
 pub(crate) fn client(profile: &Profile) -> Client {
     Client::new(profile.clone(), Timing::default()).unwrap()
+}
+
+/// `frame` with each single bit changed, then cut short and lengthened by a byte.
+pub(crate) fn damaged(frame: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let flips = (0..frame.len() * 8).map(|bit| {
+        let mut copy = frame.to_vec();
+        copy[bit / 8] ^= 1 << (bit % 8);
+        copy
+    });
+    flips.chain([frame[..frame.len() - 1].to_vec(), [frame, &[0]].concat()])
+}
+
+pub(crate) fn contains(haystack: &[u8], needle: &[u8]) -> bool {
+    haystack
+        .windows(needle.len())
+        .any(|window| window == needle)
 }
