@@ -22,7 +22,7 @@ use gridseal_protocol::reading::{Channel, Kind, Reading};
 use jiff::tz::TimeZone;
 
 pub(crate) use self::rows::COLUMNS;
-pub use self::rows::spreadsheet_text;
+pub use self::rows::{spreadsheet_text, text_cell};
 use crate::series::{Period, Sum, Sums, Total};
 use crate::time::MARKET_TIME;
 

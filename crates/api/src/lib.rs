@@ -1,0 +1,35 @@
+//! Gridseal's gRPC API: the generated code, its conversions, and the errors that it reports.
+
+mod alarm;
+mod command;
+mod error;
+pub mod names;
+pub mod paging;
+mod placement;
+mod reading;
+mod role;
+pub mod time;
+mod token;
+
+pub use error::{Error, Result};
+pub use token::{RENEWAL_CONTEXT, hash_secret};
+
+/// The messages, clients and servers of `proto/gridseal/v1`.
+#[allow(clippy::all, unreachable_pub)]
+pub mod v1 {
+    tonic::include_proto!("gridseal.v1");
+}
+
+/// The encoded descriptors of the whole API.
+pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+
+macro_rules! redact_debug {
+    ($($message:ident),*) => {$(
+        impl std::fmt::Debug for v1::$message {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_struct(stringify!($message)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+redact_debug!(JoinToken, EnrollRequest, StationSecrets, MeterProfile);

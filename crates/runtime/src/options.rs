@@ -1,0 +1,105 @@
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use gridseal_api::v1::{JoinToken, Role};
+use gridseal_store::{Format, Store};
+
+use crate::process::LogOptions;
+use crate::settings::ConfigFile;
+
+/// The port of a service that is told no other.
+pub fn default_port(role: Role) -> u16 {
+    7400 + (role as u16).saturating_sub(Role::Ca as u16)
+}
+
+/// The settings of every service.
+#[derive(Clone, Debug, clap::Args)]
+pub struct ServiceOptions {
+    /// Where the service keeps its keys and data
+    #[arg(long, value_name = "DIR")]
+    pub dir: PathBuf,
+    /// The address to serve on [default: 127.0.0.1, port 7400 for the CA, 7401 registry, 7402 gateway, 7403 aggregator, 7404 provider]
+    #[arg(long, value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
+    /// The most connections without a client certificate; as many again may have one
+    #[arg(long, default_value_t = 10_000, value_name = "N")]
+    pub(crate) max_connections: usize,
+    /// The most calls at once without a client certificate; as many again may have one
+    #[arg(long, default_value_t = 4096, value_name = "N")]
+    pub(crate) max_calls: usize,
+    /// The size of the store's cache
+    #[arg(long, default_value_t = 64, value_name = "MIB")]
+    cache_mib: u32,
+    #[command(flatten)]
+    config: ConfigFile,
+    #[command(flatten)]
+    pub log: LogOptions,
+}
+
+impl ServiceOptions {
+    pub fn listen(&self, role: Role) -> SocketAddr {
+        self.listen
+            .unwrap_or((Ipv4Addr::LOCALHOST, default_port(role)).into())
+    }
+
+    pub fn open_store(&self, format: Format) -> Result<Store> {
+        Ok(Store::open(
+            &self.dir,
+            format,
+            u64::from(self.cache_mib) << 20,
+        )?)
+    }
+}
+
+/// A join token, given directly or in a file.
+#[derive(Clone, clap::Args)]
+pub struct TokenOptions {
+    /// The join token
+    #[arg(
+        long,
+        env = "GRIDSEAL_TOKEN",
+        hide_env_values = true,
+        value_name = "TOKEN"
+    )]
+    token: Option<String>,
+    /// A file that holds the join token, which keeps it out of the process list
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+impl TokenOptions {
+    pub fn read(&self) -> Result<Option<JoinToken>> {
+        let text = match (&self.token, &self.token_file) {
+            (Some(token), _) => token.clone(),
+            (None, Some(path)) => std::fs::read_to_string(path).map_err(|error| {
+                anyhow!(
+                    "cannot read {}: {error}; check the path given to --token-file",
+                    path.display()
+                )
+            })?,
+            (None, None) => return Ok(None),
+        };
+        Ok(Some(text.parse()?))
+    }
+
+    pub fn require(&self) -> Result<JoinToken> {
+        self.read()?
+            .ok_or_else(|| anyhow!("a join token is needed to enrol; pass --token or --token-file"))
+    }
+}
+
+/// The settings of every service but the CA.
+#[derive(Clone, clap::Args)]
+#[command(next_help_heading = "Joining")]
+pub struct JoinOptions {
+    #[command(flatten)]
+    pub(crate) token: TokenOptions,
+    /// Where the registry is (for the registry: the CA), if not where the token said
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(crate) issuer: Option<String>,
+    /// For how long to keep trying to join before giving up
+    #[arg(long, default_value = "10s", value_parser = humantime::parse_duration, value_name = "DURATION")]
+    pub(crate) join_timeout: Duration,
+}

@@ -1,0 +1,151 @@
+//! Who may call what. A method that is not listed here is refused to everyone.
+
+use gridseal_api::Error;
+use gridseal_api::v1::Role::{
+    self, Admin, Aggregator, Ca, Gateway, Operator, Provider, ReadOnly, Registry,
+};
+
+use self::Access::{Open, Renewal, Roles};
+use crate::Peer;
+
+#[derive(Clone, Copy)]
+enum Access {
+    /// Needs no certificate.
+    Open,
+    Roles(&'static [Role]),
+    /// Like `Roles`, and open to a certificate that has expired within the grace period.
+    Renewal(&'static [Role]),
+}
+
+const SERVICES: &[Role] = &[Ca, Registry, Gateway, Aggregator, Provider];
+const STATIONS: &[Role] = &[Gateway, Aggregator];
+const MEMBERS: &[Role] = &[Gateway, Aggregator, Provider, Admin, Operator, ReadOnly];
+
+const HOLDERS: Access = Roles(&[
+    Registry, Gateway, Aggregator, Provider, Admin, Operator, ReadOnly,
+]);
+const READERS: Access = Roles(&[Admin, Operator, ReadOnly]);
+const OPERATORS: Access = Roles(&[Admin, Operator]);
+const ADMINS: Access = Roles(&[Admin]);
+
+/// Which servers serve a gRPC service, and who may call each of its methods there.
+type Rule = (
+    &'static [Role],
+    &'static str,
+    &'static [(&'static str, Access)],
+);
+
+#[rustfmt::skip]
+const RULES: &[Rule] = &[
+    (SERVICES, "grpc.health.v1.Health", &[("Check", Open), ("Watch", Open)]),
+    (SERVICES, "grpc.reflection.v1.ServerReflection", &[("ServerReflectionInfo", HOLDERS)]),
+    (SERVICES, "grpc.reflection.v1alpha.ServerReflection", &[("ServerReflectionInfo", HOLDERS)]),
+    (SERVICES, "gridseal.v1.OperationsService", &[("GetStatus", READERS), ("CreateBackup", ADMINS)]),
+    (&[Ca], "gridseal.v1.EnrollmentService", &[("Enroll", Open), ("Renew", Renewal(&[Registry]))]),
+    (&[Ca], "gridseal.v1.CaService", &[
+        ("Issue", Roles(&[Registry])),
+        ("Revoke", Roles(&[Registry])),
+        ("SyncRevocations", Roles(&[Registry])),
+    ]),
+    (&[Registry], "gridseal.v1.EnrollmentService", &[("Enroll", Open), ("Relay", Open), ("Renew", Renewal(MEMBERS))]),
+    (&[Registry], "gridseal.v1.DirectoryService", &[("WatchDirectory", Roles(&[Gateway, Aggregator, Provider]))]),
+    (&[Registry], "gridseal.v1.RegistryService", &[
+        ("GetMeter", READERS),
+        ("ListMeters", READERS),
+        ("ListMembers", READERS),
+        ("AddMeter", OPERATORS),
+        ("AddMeters", OPERATORS),
+        ("MoveMeter", OPERATORS),
+        ("SetMeterGroups", OPERATORS),
+        ("ReplaceMeter", OPERATORS),
+        ("RevokeMeter", OPERATORS),
+        ("AddMember", ADMINS),
+        ("SetMemberAddress", ADMINS),
+        ("ReplaceMember", ADMINS),
+        ("RevokeMember", ADMINS),
+    ]),
+    (&[Registry, Provider], "gridseal.v1.AuditService", &[("ListAuditEntries", READERS)]),
+    (STATIONS, "gridseal.v1.MeterService", &[("Exchange", Open)]),
+    (STATIONS, "gridseal.v1.LinkService", &[("OpenLink", Roles(&[Gateway]))]),
+    (&[Provider], "gridseal.v1.LinkService", &[("OpenLink", Roles(&[Aggregator]))]),
+    (&[Provider], "gridseal.v1.ReadingService", &[
+        ("ListReadings", READERS),
+        ("StreamReadings", READERS),
+        ("GetSummary", READERS),
+        ("GetTotals", READERS),
+        ("EraseMeter", ADMINS),
+    ]),
+    (&[Provider], "gridseal.v1.CommandService", &[
+        ("GetCommand", READERS),
+        ("ListCommands", READERS),
+        ("SendCommand", OPERATORS),
+    ]),
+    (&[Provider], "gridseal.v1.AlarmService", &[("ListAlarms", READERS), ("WatchAlarms", READERS)]),
+];
+
+/// The gRPC services of a server.
+pub(super) fn services(server: Role) -> impl Iterator<Item = &'static str> {
+    rules(server).map(|(_, service, _)| *service)
+}
+
+fn rules(server: Role) -> impl Iterator<Item = &'static Rule> {
+    RULES
+        .iter()
+        .filter(move |(servers, ..)| servers.contains(&server))
+}
+
+fn access(server: Role, path: &str) -> Option<Access> {
+    let (service, method) = path.strip_prefix('/')?.split_once('/')?;
+    let (.., methods) = rules(server).find(|(_, name, _)| *name == service)?;
+    methods
+        .iter()
+        .find(|(name, _)| *name == method)
+        .map(|(_, access)| *access)
+}
+
+/// A certificate's standing at the time of a call.
+pub(super) enum Validity {
+    Valid,
+    InGrace,
+    Expired,
+    Revoked,
+}
+
+pub(super) fn check(
+    server: Role,
+    path: &str,
+    caller: Option<(&Peer, Validity)>,
+) -> Result<(), Error> {
+    let (roles, allows_grace) = match access(server, path) {
+        Some(Open) => return Ok(()),
+        Some(Roles(roles)) => (roles, false),
+        Some(Renewal(roles)) => (roles, true),
+        None => (&[][..], false),
+    };
+    let (peer, validity) = caller.ok_or_else(no_certificate)?;
+    let lapsed = |how: &str| {
+        Err(Error::Unauthenticated(format!(
+            "the certificate of {peer} {how}"
+        )))
+    };
+    match validity {
+        Validity::Revoked => lapsed("is revoked; ask an admin for a new join token"),
+        Validity::Expired => lapsed("has expired; ask an admin for a new join token"),
+        Validity::InGrace if !allows_grace => lapsed("has expired; it may only be renewed"),
+        _ if roles.contains(&peer.role) => Ok(()),
+        _ if roles.is_empty() => Err(Error::Denied(format!(
+            "the {server} has no such method; check the address"
+        ))),
+        _ => {
+            let roles: Vec<_> = roles.iter().map(Role::to_string).collect();
+            Err(Error::Denied(format!(
+                "{peer} may not call {path}; that takes the role {}",
+                roles.join(" or ")
+            )))
+        }
+    }
+}
+
+pub(super) fn no_certificate() -> Error {
+    Error::Unauthenticated("this call needs a client certificate".into())
+}

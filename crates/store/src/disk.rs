@@ -1,0 +1,206 @@
+//! sled, and what it takes to make it durable.
+
+use std::collections::HashSet;
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use crate::txn::{Row, Source, Writes};
+use crate::{Error, Format, file};
+
+pub(crate) const FORMAT_FILE: &str = "FORMAT";
+const SLED_DIR: &str = "store";
+/// Counts commits outside sled, which drops a damaged end of its log without a word.
+const WITNESS_FILE: &str = "COMMITS";
+/// The same count inside sled. No table's keys begin with a NUL.
+const COMMITS_KEY: &[u8] = b"\0commits";
+/// sled's lock can outlast the process or handle that held it.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+/// sled does not recover from a failed write, so new data stops this far short of a full disk.
+const RESERVE_BYTES: u64 = 64 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Disk(sled::Db);
+
+impl Disk {
+    /// Opens or creates the store in `dir`.
+    pub(crate) fn open(
+        dir: &Path,
+        format: Format,
+        cache_bytes: u64,
+    ) -> Result<(Self, Syncer), Error> {
+        file::create_dir(dir)?;
+        let format_path = dir.join(FORMAT_FILE);
+        if file::load::<()>(&format_path, format)?.is_none() {
+            if dir.join(SLED_DIR).exists() {
+                return Err(Error::damaged(
+                    dir,
+                    format_args!("{FORMAT_FILE} is missing"),
+                ));
+            }
+            file::save(&format_path, format, &())?;
+        }
+        Self::open_unlabelled(dir, cache_bytes)
+    }
+
+    pub(crate) fn open_unlabelled(dir: &Path, cache_bytes: u64) -> Result<(Self, Syncer), Error> {
+        let witness_path = dir.join(WITNESS_FILE);
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(true).truncate(false);
+        let witness = options
+            .open(&witness_path)
+            .map_err(Error::io(&witness_path))?;
+
+        let path = dir.join(SLED_DIR);
+        file::create_dir(&path)?;
+        let disk = Self(open_sled(
+            dir,
+            &sled::Config::new().path(&path).cache_capacity(cache_bytes),
+        )?);
+        let commits = disk
+            .get(COMMITS_KEY)?
+            .and_then(|count| count.try_into().ok())
+            .map_or(0, u64::from_be_bytes);
+        let mut witnessed = [0; 8];
+        if witness.read_exact_at(&mut witnessed, 0).is_ok()
+            && u64::from_be_bytes(witnessed) > commits
+        {
+            let witnessed = u64::from_be_bytes(witnessed);
+            return Err(Error::damaged(
+                dir,
+                format_args!("it holds {commits} of {witnessed} commits"),
+            ));
+        }
+
+        let log_path = path.join("db");
+        let log = File::open(&log_path).map_err(Error::io(&log_path))?;
+        for created in [&path.join("conf"), &path, dir] {
+            file::sync(created)?;
+        }
+        let syncer = Syncer {
+            disk: disk.clone(),
+            log,
+            blobs: path.join("blobs"),
+            synced_blobs: HashSet::new(),
+            witness,
+            commits,
+        };
+        Ok((disk, syncer))
+    }
+
+    /// Makes `writes` visible, all or none. They are durable after [`Syncer::sync`].
+    pub(crate) fn apply(&self, writes: Writes) -> Result<(), Error> {
+        let mut batch = sled::Batch::default();
+        for (key, value) in writes {
+            match value {
+                Some(value) => batch.insert(key, value),
+                None => batch.remove(key),
+            }
+        }
+        self.0.apply_batch(batch).map_err(failed)
+    }
+
+    /// Every row of every table.
+    pub(crate) fn rows(&self) -> impl Iterator<Item = Result<Row, Error>> {
+        self.0.range([1u8]..).map(row)
+    }
+}
+
+impl Source for Disk {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        Ok(self.0.get(key).map_err(failed)?.map(|value| value.to_vec()))
+    }
+
+    fn scan(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        backwards: bool,
+        limit: usize,
+    ) -> Result<Vec<Row>, Error> {
+        let rows = self.0.range(start..end).map(row);
+        if backwards {
+            rows.rev().take(limit).collect()
+        } else {
+            rows.take(limit).collect()
+        }
+    }
+}
+
+/// The writer's end of the disk.
+pub(crate) struct Syncer {
+    disk: Disk,
+    log: File,
+    blobs: PathBuf,
+    synced_blobs: HashSet<PathBuf>,
+    witness: File,
+    commits: u64,
+}
+
+impl Syncer {
+    /// Makes everything applied so far survive a power cut. sled's own flush is no fsync on Linux.
+    pub(crate) fn sync(&mut self) -> Result<(), Error> {
+        self.commits += 1;
+        let commits = self.commits.to_be_bytes();
+        self.disk.0.insert(COMMITS_KEY, &commits).map_err(failed)?;
+        self.disk.0.flush().map_err(failed)?;
+        self.sync_blobs().map_err(failed)?;
+        self.log.sync_data().map_err(failed)?;
+        // Needs no sync of its own: a count that lags is still a lower bound.
+        self.witness.write_all_at(&commits, 0).map_err(failed)
+    }
+
+    /// sled puts a page of more than about 128 KiB in a file of its own, which it never syncs.
+    fn sync_blobs(&mut self) -> io::Result<()> {
+        let present = fs::read_dir(&self.blobs)?
+            .map(|entry| Ok(entry?.path()))
+            .collect::<io::Result<HashSet<_>>>()?;
+        if present.is_subset(&self.synced_blobs) {
+            return Ok(());
+        }
+        for path in present.difference(&self.synced_blobs).chain([&self.blobs]) {
+            match File::open(path) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                blob => blob?.sync_all()?,
+            }
+        }
+        self.synced_blobs = present;
+        Ok(())
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        rustix::fs::fstatvfs(&self.log).map_or(true, |disk| {
+            let (free, size) = (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize);
+            free >= RESERVE_BYTES.min(size / 4)
+        })
+    }
+}
+
+fn open_sled(dir: &Path, config: &sled::Config) -> Result<sled::Db, Error> {
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        match config.open() {
+            Ok(db) => return Ok(db),
+            // sled reports a held lock only in the text of its error.
+            Err(sled::Error::Io(error)) if error.to_string().contains("could not acquire lock") => {
+                if Instant::now() > deadline {
+                    return Err(Error::Locked(dir.to_owned()));
+                }
+                std::thread::sleep(Duration::from_millis(50));
+            }
+            Err(sled::Error::Io(error)) => return Err(Error::io(dir)(error)),
+            Err(error) => return Err(Error::damaged(dir, error)),
+        }
+    }
+}
+
+fn row(pair: sled::Result<(sled::IVec, sled::IVec)>) -> Result<Row, Error> {
+    pair.map(|(key, value)| (key.to_vec(), value.to_vec()))
+        .map_err(failed)
+}
+
+fn failed(error: impl std::fmt::Display) -> Error {
+    Error::Failed(error.to_string())
+}

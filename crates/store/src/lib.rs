@@ -1,0 +1,20 @@
+//! Everything that touches the disk: transactions that are durable when they return, queues,
+//! key files and backups. Each carries a [`Format`], and a newer one is refused.
+
+pub mod backup;
+mod disk;
+mod error;
+pub mod file;
+mod format;
+mod queue;
+mod store;
+mod table;
+mod txn;
+mod writer;
+
+pub use error::Error;
+pub use format::Format;
+pub use queue::Queue;
+pub use store::Store;
+pub use table::{Span, Table, key};
+pub use txn::Txn;

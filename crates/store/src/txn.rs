@@ -1,0 +1,169 @@
+use std::collections::BTreeMap;
+
+use prost::Message;
+
+use crate::{Error, Span, Table};
+
+/// A full key and its encoded value.
+pub(crate) type Row = (Vec<u8>, Vec<u8>);
+
+/// New values by full key; `None` deletes.
+pub(crate) type Writes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+
+/// What a transaction wants committed.
+pub(crate) struct Changes {
+    pub(crate) writes: Writes,
+    pub(crate) needs_room: bool,
+}
+
+/// What is committed.
+pub(crate) trait Source {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Error>;
+    fn scan(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        backwards: bool,
+        limit: usize,
+    ) -> Result<Vec<Row>, Error>;
+}
+
+/// A consistent view of the store that also sees its own writes.
+pub struct Txn<'a> {
+    source: &'a dyn Source,
+    writes: Writes,
+    uses_reserve: bool,
+}
+
+impl<'a> Txn<'a> {
+    pub(crate) fn new(source: &'a dyn Source) -> Self {
+        Self {
+            source,
+            writes: Writes::new(),
+            uses_reserve: false,
+        }
+    }
+
+    pub fn get<V: Message + Default>(
+        &self,
+        table: &Table<V>,
+        key: impl AsRef<[u8]>,
+    ) -> Result<Option<V>, Error> {
+        let key = table.full_key(key.as_ref());
+        match self.writes.get(&key) {
+            Some(written) => written
+                .as_ref()
+                .map(|value| decode(table, value))
+                .transpose(),
+            None => self
+                .source
+                .get(&key)?
+                .map(|value| decode(table, &value))
+                .transpose(),
+        }
+    }
+
+    /// The first `limit` keys of `span`, with their values.
+    pub fn scan<V: Message + Default>(
+        &self,
+        table: &Table<V>,
+        span: Span,
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, V)>, Error> {
+        let (start, end) = table.bounds(&span);
+        if start >= end {
+            return Ok(Vec::new());
+        }
+        let written = self.writes.range(start.clone()..end.clone());
+        let deleted = written.clone().filter(|(_, value)| value.is_none()).count();
+        let committed =
+            self.source
+                .scan(&start, &end, span.backwards, limit.saturating_add(deleted))?;
+        let mut merged: BTreeMap<&[u8], Option<&[u8]>> = committed
+            .iter()
+            .map(|(key, value)| (&key[..], Some(&value[..])))
+            .collect();
+        merged.extend(written.map(|(key, value)| (&key[..], value.as_deref())));
+
+        let mut rows: Vec<_> = merged
+            .into_iter()
+            .filter_map(|(key, value)| Some((key, value?)))
+            .collect();
+        if span.backwards {
+            rows.reverse();
+        }
+        let prefix = table.full_key(&[]).len();
+        rows.into_iter()
+            .take(limit)
+            .map(|(key, value)| Ok((key[prefix..].to_vec(), decode(table, value)?)))
+            .collect()
+    }
+
+    /// The first key of `span`, with its value.
+    pub fn first<V: Message + Default>(
+        &self,
+        table: &Table<V>,
+        span: Span,
+    ) -> Result<Option<(Vec<u8>, V)>, Error> {
+        Ok(self.scan(table, span, 1)?.pop())
+    }
+
+    pub fn put<V: Message>(&mut self, table: &Table<V>, key: impl AsRef<[u8]>, value: &V) {
+        self.writes
+            .insert(table.full_key(key.as_ref()), Some(value.encode_to_vec()));
+    }
+
+    pub fn delete<V>(&mut self, table: &Table<V>, key: impl AsRef<[u8]>) {
+        self.writes.insert(table.full_key(key.as_ref()), None);
+    }
+
+    /// Deletes the first `limit` keys of `span`, and returns their values.
+    pub fn delete_span<V: Message + Default>(
+        &mut self,
+        table: &Table<V>,
+        span: Span,
+        limit: usize,
+    ) -> Result<Vec<V>, Error> {
+        let rows = self.scan(table, span, limit)?;
+        rows.iter().for_each(|(key, _)| self.delete(table, key));
+        Ok(rows.into_iter().map(|(_, value)| value).collect())
+    }
+
+    /// Lets the transaction through when the disk is nearly full. It is for those that make room,
+    /// and for small ones that must not wait, such as a revocation.
+    pub fn use_reserve(&mut self) {
+        self.uses_reserve = true;
+    }
+
+    pub(crate) fn finish(self) -> Changes {
+        let needs_room = !self.uses_reserve && self.writes.values().any(Option::is_some);
+        Changes {
+            writes: self.writes,
+            needs_room,
+        }
+    }
+
+    /// Forgets every write so far.
+    pub fn roll_back(&mut self) {
+        self.writes.clear();
+    }
+
+    /// Steps the counter `name` and returns it. It is at least `floor`, so that a counter kept
+    /// above the clock goes on rising after a restore from backup.
+    pub fn next(&mut self, name: &str, floor: u64) -> Result<u64, Error> {
+        let next = (self.counter(name)? + 1).max(floor);
+        self.put(&COUNTERS, name, &next);
+        Ok(next)
+    }
+
+    /// What [`Txn::next`] last returned for `name`, or 0.
+    pub fn counter(&self, name: &str) -> Result<u64, Error> {
+        Ok(self.get(&COUNTERS, name)?.unwrap_or(0))
+    }
+}
+
+const COUNTERS: Table<u64> = Table::new("counters");
+
+fn decode<V: Message + Default>(table: &Table<V>, value: &[u8]) -> Result<V, Error> {
+    V::decode(value).map_err(|error| Error::Damaged(format!("the table {} ({error})", table.name)))
+}
