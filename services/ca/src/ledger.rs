@@ -1,0 +1,148 @@
+//! What has been issued to whom, and what of it is revoked.
+
+use std::sync::Arc;
+
+use gridseal_api::v1::{Grant, Subject};
+use gridseal_api::{Error, Result, time};
+use gridseal_protocol::{Revocation, RevocationList, Serial};
+use gridseal_runtime::Node;
+use gridseal_store::{Span, Table, Txn, key};
+use tokio::sync::Mutex;
+
+use crate::authority::Authority;
+
+/// By role and name.
+const HOLDERS: Table<Holder> = Table::new("holders");
+/// Every serial ever issued.
+const SERIALS: Table<()> = Table::new("serials");
+
+#[derive(prost::Message)]
+struct Holder {
+    /// This generation and all before it get no more certificates, even if a registry that was
+    /// restored from a backup asks.
+    #[prost(uint64, tag = "1")]
+    revoked_generation: u64,
+    /// Those that something might still accept.
+    #[prost(message, repeated, tag = "2")]
+    certificates: Vec<Issued>,
+}
+
+#[derive(prost::Message)]
+struct Issued {
+    #[prost(bytes, tag = "1")]
+    serial: Vec<u8>,
+    #[prost(uint64, tag = "2")]
+    generation: u64,
+    #[prost(uint64, tag = "3")]
+    drop_after: u64,
+}
+
+fn holder_key(subject: &Subject) -> Vec<u8> {
+    key(&subject.role().to_string(), &subject.name)
+}
+
+pub(crate) fn is_empty(txn: &Txn) -> Result<bool> {
+    Ok(txn.first(&SERIALS, Span::all())?.is_none())
+}
+
+pub(crate) fn record(txn: &mut Txn, subject: &Subject, grant: &Grant, grace: u64) -> Result<()> {
+    let mut holder = txn.get(&HOLDERS, holder_key(subject))?.unwrap_or_default();
+    if subject.generation <= holder.revoked_generation {
+        return Err(Error::Denied(format!(
+            "the {} is revoked; ask an operator for a new join token",
+            subject.role()
+        )));
+    }
+    holder
+        .certificates
+        .retain(|issued| issued.drop_after > grant.issued_at);
+    for serial in &grant.serials {
+        if txn.get(&SERIALS, serial)?.is_some() {
+            return Err(Error::Unavailable(
+                "the serial that was drawn is taken; try again".into(),
+            ));
+        }
+        txn.put(&SERIALS, serial, &());
+        holder.certificates.push(Issued {
+            serial: serial.clone(),
+            generation: subject.generation,
+            drop_after: grant.expires_at + grace,
+        });
+    }
+    txn.put(&HOLDERS, holder_key(subject), &holder);
+    Ok(())
+}
+
+fn bar(txn: &mut Txn, subject: &Subject) -> Result<Vec<Revocation>> {
+    let mut holder = txn.get(&HOLDERS, holder_key(subject))?.unwrap_or_default();
+    holder.revoked_generation = holder.revoked_generation.max(subject.generation);
+    txn.put(&HOLDERS, holder_key(subject), &holder);
+    let revoked = holder
+        .certificates
+        .iter()
+        .filter(|issued| issued.generation <= subject.generation);
+    revoked
+        .map(|issued| {
+            Ok(Revocation {
+                serial: Serial::from_bytes(&issued.serial)?,
+                drop_after: issued.drop_after,
+            })
+        })
+        .collect()
+}
+
+/// Keeps the revocation list. It only ever adds to it, but for entries that have run out.
+pub(crate) struct Revoker {
+    pub(crate) node: Node,
+    authority: Arc<Authority>,
+    signing: Mutex<()>,
+}
+
+impl Revoker {
+    pub(crate) fn new(node: &Node, authority: &Arc<Authority>) -> Self {
+        Self {
+            node: node.clone(),
+            authority: authority.clone(),
+            signing: Mutex::new(()),
+        }
+    }
+
+    /// `known` are serials that the registry holds for the subject: a restored CA may have lost them.
+    pub(crate) async fn revoke(&self, subject: Subject, known: Vec<Serial>) -> Result<()> {
+        let mut revoked = self
+            .node
+            .store()
+            .write(move |txn| bar(txn, &subject))
+            .await?;
+        let lost: Vec<_> = known
+            .into_iter()
+            .filter(|serial| revoked.iter().all(|entry| entry.serial != *serial))
+            .collect();
+        revoked.extend(lost.into_iter().map(|serial| Revocation {
+            serial,
+            drop_after: self.authority.roots.expires_at,
+        }));
+        self.extend(revoked, 0).await
+    }
+
+    /// Takes in a list that this CA signed and may have lost.
+    pub(crate) async fn merge(&self, other: &RevocationList) -> Result<()> {
+        self.extend(other.entries().to_vec(), other.number()).await
+    }
+
+    async fn extend(&self, mut entries: Vec<Revocation>, above: u64) -> Result<()> {
+        let _signing = self.signing.lock().await;
+        let (revocations, now) = (self.node.revocations(), time::now());
+        entries.retain(|entry| entry.drop_after > now && !revocations.contains(entry.serial));
+        if entries.is_empty() && above <= revocations.number() {
+            return Ok(());
+        }
+        if let Some(held) = revocations.current() {
+            entries.extend(held.entries().iter().filter(|entry| entry.drop_after > now));
+        }
+        // Never below the clock, so that the number also rises across a restore.
+        let number = (revocations.number().max(above) + 1).max(time::now_micros());
+        let list = RevocationList::sign(&self.authority.roots.revocation, number, now, entries)?;
+        revocations.adopt(&list.to_bytes()).await
+    }
+}

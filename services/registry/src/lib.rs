@@ -1,0 +1,117 @@
+//! The registry: who exists and where they belong. It enrols, renews and revokes through the CA,
+//! and streams each service its directory.
+
+mod api;
+mod bootstrap;
+mod ca;
+mod directory;
+mod enrollment;
+mod fleet;
+mod members;
+mod meters;
+mod relay;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use gridseal_api::v1::directory_service_server::DirectoryServiceServer;
+use gridseal_api::v1::enrollment_service_server::EnrollmentServiceServer;
+use gridseal_api::v1::registry_service_server::RegistryServiceServer;
+use gridseal_api::v1::{JoinToken, Role, Subject};
+use gridseal_protocol::{PublicKey, SecretKey};
+use gridseal_runtime::invitation::{self, Invitation};
+use gridseal_runtime::server::{self, Listener, MAX_LIST_MESSAGE, MAX_OPEN_REQUEST};
+use gridseal_runtime::{JoinOptions, Node, Operations, ServiceOptions, audit};
+use gridseal_store::{Format, Txn};
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+const STORE: Format = Format {
+    kind: "registry store",
+    version: 1,
+};
+
+#[derive(Clone, clap::Args)]
+#[group(id = "registry")]
+pub struct Options {
+    /// Where everyone reaches the registry; it goes into their tokens [default: the listen address]
+    #[arg(long, value_name = "HOST:PORT")]
+    advertise: Option<String>,
+    /// Revoke the person called `admin` and write a new admin.token; pass it for one start only
+    #[arg(long)]
+    reset_admin: bool,
+    #[command(flatten)]
+    pub service: ServiceOptions,
+    #[command(flatten)]
+    join: JoinOptions,
+}
+
+/// What every call shares. All that changes is in the store.
+#[derive(Clone)]
+struct Registry {
+    node: Node,
+    address: Arc<str>,
+    relay_key: Arc<(SecretKey, PublicKey)>,
+}
+
+impl Registry {
+    /// Returns the text of a new token for `subject`.
+    fn invite(&self, txn: &mut Txn, subject: Subject, lifetime: u64) -> String {
+        let token = JoinToken::generate(
+            subject.role(),
+            &self.address,
+            &self.node.identity().anchors.x509_root,
+        );
+        Invitation::offer(txn, &token, subject, lifetime)
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Self, &Txn) -> gridseal_api::Result<T> + Send + 'static,
+    ) -> gridseal_api::Result<T> {
+        let registry = self.clone();
+        self.node
+            .store()
+            .read(move |txn| query(&registry, txn))
+            .await
+    }
+
+    async fn write<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&Self, &mut Txn) -> gridseal_api::Result<T> + Send + 'static,
+    ) -> gridseal_api::Result<T> {
+        let registry = self.clone();
+        self.node
+            .store()
+            .write(move |txn| change(&registry, txn))
+            .await
+    }
+}
+
+/// Runs the registry until `shutdown`.
+pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
+    let listener = Listener::bind(&options.service, Role::Registry)?;
+    let address = listener.public_address(options.advertise.as_deref())?;
+    let store = options.service.open_store(STORE)?;
+    let node = Node::join(store, Role::Registry, &options.join, &address, shutdown).await?;
+    let relay_key = node.store().write(relay::key).await?;
+    let registry = Registry {
+        node: node.clone(),
+        address: address.into(),
+        relay_key: Arc::new(relay_key),
+    };
+
+    bootstrap::prepare(&registry, options.reset_admin).await?;
+    node.spawn(ca::follow_revocations(registry.clone()));
+    invitation::sweep(&node);
+    let routes = Routes::new(RegistryServiceServer::new(registry.clone()))
+        .add_service(
+            EnrollmentServiceServer::new(registry.clone())
+                .max_decoding_message_size(MAX_OPEN_REQUEST),
+        )
+        .add_service(
+            DirectoryServiceServer::new(registry).max_decoding_message_size(MAX_LIST_MESSAGE),
+        )
+        .add_service(audit::server(node.store()));
+    server::serve(&node, listener, routes, Operations::new(&node)).await
+}
