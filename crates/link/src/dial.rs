@@ -1,0 +1,211 @@
+//! The lower end of a link.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use gridseal_api::v1::downward::Content;
+use gridseal_api::v1::link_service_client::LinkServiceClient;
+use gridseal_api::v1::{
+    Batch, Downward, OpenLinkRequest, OpenLinkResponse, RoutedCommand, ServiceEntry,
+};
+use gridseal_api::{Error, time};
+use gridseal_protocol::Purpose;
+use gridseal_protocol::link::{Initiator, Opener, Sealer, Welcome};
+use gridseal_runtime::Node;
+use gridseal_runtime::client::Target;
+use gridseal_runtime::directory::{Directory, METERS};
+use gridseal_store::Txn;
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
+
+use crate::mailbox::{self, Mailbox};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const RECEIPT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// An open link to the service above. Commands that come down it go into the mailbox by themselves.
+pub struct Uplink {
+    sealer: Sealer,
+    frames: mpsc::Sender<OpenLinkRequest>,
+    receipts: mpsc::Receiver<Vec<u32>>,
+    /// One task, which ends with the link.
+    listener: JoinSet<Result<()>>,
+}
+
+impl Uplink {
+    pub async fn open(
+        node: &Node,
+        directory: &Directory,
+        mailbox: &Mailbox,
+        above: &ServiceEntry,
+    ) -> Result<Self> {
+        let opening = tokio::time::timeout(
+            HANDSHAKE_TIMEOUT,
+            Self::handshake(node, directory, mailbox, above),
+        );
+        opening
+            .await
+            .context("the link's handshake took too long")?
+    }
+
+    async fn handshake(
+        node: &Node,
+        directory: &Directory,
+        mailbox: &Mailbox,
+        above: &ServiceEntry,
+    ) -> Result<Self> {
+        let channel = node
+            .dialer()
+            .connect(&Target::named(above.role(), &above.name, &above.address))
+            .await?;
+        let identity = node.identity();
+        let initiator = Initiator::new(
+            identity.credential(Purpose::Link)?,
+            &above.name,
+            time::now(),
+            &mut rand::rng(),
+        )?;
+        let (frames, outgoing) = mpsc::channel(1);
+        frames
+            .send(OpenLinkRequest {
+                frame: initiator.hello().to_vec(),
+            })
+            .await?;
+        let mut incoming = LinkServiceClient::new(channel)
+            .open_link(ReceiverStream::new(outgoing))
+            .await?
+            .into_inner();
+
+        let welcome = Welcome::parse(&next(&mut incoming).await?)?;
+        crate::check_peer(node, welcome.certificate(), above.role(), &above.name)?;
+        let serial = welcome.certificate().serial();
+        let (sealer, opener) =
+            initiator.finish(welcome, &identity.anchors.issuing_key, time::now())?;
+
+        let (receipt_sender, receipts) = mpsc::channel(1);
+        let listener = Listener {
+            node: node.clone(),
+            directory: directory.clone(),
+            mailbox: mailbox.clone(),
+            above: above.name.clone(),
+        };
+        let mut tasks = JoinSet::new();
+        tasks.spawn(async move {
+            tokio::select! {
+                outcome = listener.run(incoming, opener, receipt_sender) => outcome,
+                () = listener.node.revocations().until_revoked(serial) => Err(crate::revoked().into()),
+            }
+        });
+        let mut link = Self {
+            sealer,
+            frames,
+            receipts,
+            listener: tasks,
+        };
+        // The link is pending at the other end until a batch opens.
+        link.send(&Batch::default()).await?;
+        Ok(link)
+    }
+
+    /// Returns once the batch is on disk above, but for the deliveries at the returned positions.
+    pub async fn send(&mut self, batch: &Batch) -> Result<Vec<u32>> {
+        let frame = self.sealer.seal(&batch.encode_to_vec())?;
+        let exchange = async {
+            self.frames.send(OpenLinkRequest { frame }).await.ok()?;
+            self.receipts.recv().await
+        };
+        match tokio::time::timeout(RECEIPT_TIMEOUT, exchange)
+            .await
+            .context("no receipt came in time")?
+        {
+            Some(refused) => Ok(refused),
+            None => Err(self.closed().await),
+        }
+    }
+
+    /// Whether its keys have served their time.
+    pub fn needs_renewal(&self) -> bool {
+        self.sealer.needs_renewal(time::now())
+    }
+
+    /// Waits until the link ends, and says why.
+    pub async fn closed(&mut self) -> anyhow::Error {
+        match self.listener.join_next().await {
+            Some(Ok(Err(error))) => error,
+            _ => anyhow::anyhow!("the link was closed"),
+        }
+    }
+}
+
+async fn next(incoming: &mut Streaming<OpenLinkResponse>) -> Result<Vec<u8>> {
+    Ok(incoming
+        .message()
+        .await?
+        .context("the link was closed")?
+        .frame)
+}
+
+struct Listener {
+    node: Node,
+    directory: Directory,
+    mailbox: Mailbox,
+    above: String,
+}
+
+impl Listener {
+    async fn run(
+        &self,
+        mut incoming: Streaming<OpenLinkResponse>,
+        mut opener: Opener,
+        receipts: mpsc::Sender<Vec<u32>>,
+    ) -> Result<()> {
+        let (mut updates, mut skipped) = (self.directory.updates(), false);
+        loop {
+            let frame = tokio::select! {
+                frame = next(&mut incoming) => frame?,
+                _ = updates.changed(), if skipped => bail!("reopening it, to be offered commands for meters that were unknown here"),
+            };
+            match crate::decode::<Downward>(&opener.open(&frame)?)?.content {
+                Some(Content::Receipt(receipt)) => receipts.send(receipt.refused).await?,
+                Some(Content::Commands(routed)) => {
+                    updates.mark_unchanged();
+                    let (node, above) = (self.node.clone(), self.above.clone());
+                    skipped |= !self
+                        .node
+                        .store()
+                        .write(move |txn| hold(txn, &node, &above, &routed.commands))
+                        .await?;
+                    self.mailbox.announce();
+                }
+                None => {}
+            }
+        }
+    }
+}
+
+/// Holds the commands for meters that `above` is above, and says whether that was all of them.
+fn hold(
+    txn: &mut Txn,
+    node: &Node,
+    above: &str,
+    commands: &[RoutedCommand],
+) -> Result<bool, Error> {
+    let (identity, mut all) = (node.identity(), true);
+    for routed in commands {
+        let placement = txn
+            .get(&METERS, &routed.meter)?
+            .and_then(|entry| entry.placement);
+        if !placement.is_some_and(|placement| placement.has_hop(identity.name(), above)) {
+            all = false;
+        } else if let Some(command) = mailbox::live(routed, node.revocations()) {
+            match mailbox::put(txn, &routed.meter, &command) {
+                Err(Error::Full(_)) => all = false,
+                held => held?,
+            }
+        }
+    }
+    Ok(all)
+}

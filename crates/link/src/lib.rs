@@ -1,0 +1,40 @@
+//! Links between services. Batches go up one at a time, each answered once it is on disk;
+//! commands come down whenever there are any.
+
+mod accept;
+mod dial;
+pub mod mailbox;
+
+use gridseal_api::v1::Role;
+use gridseal_api::{Error, Result};
+use gridseal_protocol::Certificate;
+use gridseal_runtime::Node;
+
+pub use accept::{Intake, server};
+pub use dial::Uplink;
+pub use mailbox::Mailbox;
+
+/// The most that one batch should hold. gRPC refuses a message of more than 4 MiB.
+pub const BATCH_BYTES: usize = 512 << 10;
+
+/// The link's certificate must name the same service as the TLS connection around it.
+fn check_peer(node: &Node, certificate: &Certificate, role: Role, name: &str) -> Result<()> {
+    if role.entity() != Some(certificate.entity()) || certificate.name() != name {
+        return Err(Error::Denied(format!(
+            "the link's certificate does not name {role}/{name}, as TLS does"
+        )));
+    }
+    if node.revocations().contains(certificate.serial()) {
+        return Err(revoked());
+    }
+    Ok(())
+}
+
+fn revoked() -> Error {
+    Error::Denied("the link's certificate is revoked".into())
+}
+
+fn decode<M: prost::Message + Default>(bytes: &[u8]) -> Result<M> {
+    M::decode(bytes)
+        .map_err(|error| Error::Invalid(format!("a link message cannot be read: {error}")))
+}

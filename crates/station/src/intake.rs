@@ -1,0 +1,114 @@
+//! The way into the outbox, for this station's own meters and for the stations below it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use gridseal_api::v1::delivery::Content;
+use gridseal_api::v1::{Batch, Delivery};
+use gridseal_api::{Result, time};
+use gridseal_link::mailbox;
+use gridseal_protocol::payload::{self, Item, MAX_UPLINK};
+use gridseal_runtime::directory::{METERS, Services};
+use gridseal_store::Txn;
+
+use crate::Station;
+use crate::outbox::Pile;
+
+pub(crate) struct Intake(pub(crate) Arc<Station>);
+
+impl gridseal_link::Intake for Intake {
+    async fn take(&self, from: &str, batch: Batch) -> Result<Vec<u32>> {
+        self.0.take(Some(from.to_owned()), batch.deliveries).await
+    }
+}
+
+impl Station {
+    /// Makes `deliveries` durable, and returns the positions of those that it would not take.
+    /// They come from the station `below`, or else from this one.
+    pub(crate) async fn take(
+        self: &Arc<Self>,
+        below: Option<String>,
+        deliveries: Vec<Delivery>,
+    ) -> Result<Vec<u32>> {
+        let station = self.clone();
+        let taken = self.node.store().write(move |txn| {
+            let services = station.directory.services();
+            let (mut lanes, mut refused) = (BTreeMap::<String, Vec<Delivery>>::new(), Vec::new());
+            for (position, delivery) in (0..).zip(deliveries) {
+                let upstreams = station.route(txn, &services, below.as_deref(), &delivery)?;
+                if upstreams.is_empty() || !settle_commands(txn, &delivery) {
+                    refused.push(position);
+                    continue;
+                }
+                for upstream in upstreams {
+                    lanes.entry(upstream).or_default().push(delivery.clone());
+                }
+            }
+            lanes.into_iter().try_for_each(|(upstream, deliveries)| {
+                Pile::waiting(&upstream).push(txn, deliveries)
+            })?;
+            Ok(refused)
+        });
+        taken.await
+    }
+
+    /// Who gets `delivery` next: nobody, if it did not come the right way or there is no room.
+    fn route(
+        &self,
+        txn: &Txn,
+        services: &Services,
+        below: Option<&str>,
+        delivery: &Delivery,
+    ) -> Result<Vec<String>> {
+        let from = below.unwrap_or(&self.name);
+        if let Some(Content::FailedAuthenticationAt(station)) = &delivery.content
+            && !services.is_at_or_below(station, from)
+        {
+            return Ok(Vec::new());
+        }
+        let candidates = match txn.get(&METERS, &delivery.meter)? {
+            Some(meter)
+                if below.is_none_or(|below| {
+                    meter
+                        .placements(time::now())
+                        .any(|placement| placement.has_hop(below, &self.name))
+                }) =>
+            {
+                Vec::from_iter((self.routing.next_hop)(
+                    &self.name, services, &meter, delivery,
+                ))
+            }
+            None if delivery.is_about_station() && services.is_at_or_below(from, &self.name) => {
+                (self.routing.upstreams)(&self.name, services)
+            }
+            _ => Vec::new(),
+        };
+        let mut upstreams = Vec::new();
+        for upstream in candidates {
+            if self.outbox.has_room(txn, &upstream)? {
+                upstreams.push(upstream);
+            }
+        }
+        Ok(upstreams)
+    }
+}
+
+/// Lets go of the commands whose results pass by, and says whether the payload is one that a
+/// provider can read. A meter that sends anything else gets no ack, and so keeps it.
+fn settle_commands(txn: &mut Txn, delivery: &Delivery) -> bool {
+    let Some(Content::Payload(bytes)) = &delivery.content else {
+        return delivery.content.is_some();
+    };
+    let Some(items) = payload::decode(bytes)
+        .ok()
+        .filter(|_| bytes.len() <= MAX_UPLINK)
+    else {
+        return false;
+    };
+    for item in items {
+        if let Item::CommandResult(result) = item {
+            mailbox::settle(txn, &delivery.meter, &result);
+        }
+    }
+    true
+}

@@ -1,0 +1,95 @@
+//! A station ends meter sessions, takes batches from the stations below it, and forwards both
+//! from a durable outbox. Gateways and aggregators differ only in their [`Routing`].
+
+mod forward;
+mod intake;
+mod meters;
+mod outbox;
+mod transport;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use gridseal_api::v1::{Delivery, MeterEntry, Role};
+use gridseal_link::Mailbox;
+use gridseal_runtime::directory::{Directory, Services};
+use gridseal_runtime::server::{self, Listener};
+use gridseal_runtime::{JoinOptions, Node, Operations, ServiceOptions};
+use gridseal_store::Format;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use crate::forward::Forwarders;
+use crate::intake::Intake;
+use crate::meters::Meters;
+use crate::outbox::Outbox;
+
+#[derive(Clone, clap::Args)]
+#[group(id = "station")]
+pub struct Options {
+    /// How much may wait for each service above; past it, new data is refused
+    #[arg(long, default_value_t = 1024, value_name = "MIB")]
+    outbox_mib: u32,
+    /// By how many seconds a meter's clock may differ from the station's
+    #[arg(long, default_value_t = gridseal_protocol::DEFAULT_WINDOW, value_name = "SECONDS")]
+    clock_window: u32,
+    #[command(flatten)]
+    pub service: ServiceOptions,
+    #[command(flatten)]
+    join: JoinOptions,
+}
+
+/// Where one kind of station sends what it gets.
+pub struct Routing {
+    pub role: Role,
+    pub store: Format,
+    /// The services that the station called `own` keeps links to.
+    pub upstreams: fn(own: &str, &Services) -> Vec<String>,
+    /// The one that gets a delivery from this meter.
+    pub next_hop: fn(own: &str, &Services, &MeterEntry, &Delivery) -> Option<String>,
+}
+
+/// What the parts of a station share.
+struct Station {
+    node: Node,
+    name: String,
+    routing: Routing,
+    directory: Directory,
+    mailbox: Mailbox,
+    outbox: Outbox,
+}
+
+/// Runs a station until `shutdown`.
+pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken) -> Result<()> {
+    let listener = Listener::bind(&options.service, routing.role)?;
+    let socket = transport::udp::bind(listener.address())?;
+    let store = options.service.open_store(routing.store)?;
+    let node = Node::join(store, routing.role, &options.join, "", shutdown).await?;
+    let station = Arc::new(Station {
+        node: node.clone(),
+        name: node.identity().name().to_owned(),
+        routing,
+        directory: Directory::follow(&node)?,
+        mailbox: Mailbox::open(&node),
+        outbox: Outbox::new(u64::from(options.outbox_mib) << 20),
+    });
+
+    let forwarders = Forwarders::start(&station);
+    let meters = Meters::start(&station, options.clock_window)?;
+    node.spawn(transport::udp::serve(socket, meters.clone()));
+    let links = gridseal_link::server(
+        &node,
+        &station.directory,
+        &station.mailbox,
+        Intake(station.clone()),
+    );
+    let routes = Routes::new(transport::grpc::server(&meters)).add_service(links);
+    let counted = meters.clone();
+    let operations = Operations::new(&node).with_details(move |status| {
+        status.sessions = counted.live_sessions();
+        status.outboxes = forwarders.status()?;
+        Ok(())
+    });
+    server::serve(&node, listener, routes, operations).await?;
+    meters.save_sessions()
+}

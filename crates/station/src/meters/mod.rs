@@ -1,0 +1,187 @@
+//! The meters' end of a station: the protocol engine, and the I/O that each kind of frame needs.
+
+mod failures;
+mod keys;
+mod records;
+mod relays;
+mod workers;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use gridseal_api::time;
+use gridseal_protocol::curve::Accelerated;
+use gridseal_protocol::station::{self, HandshakeJob, Limits, Received};
+use gridseal_protocol::{Now, Purpose};
+use gridseal_store::{Format, file};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use self::failures::Failures;
+use self::relays::Relays;
+use self::workers::Workers;
+use crate::Station;
+
+const SESSIONS_FILE: &str = "sessions.sealed";
+const SESSIONS: Format = Format {
+    kind: "station session file",
+    version: 1,
+};
+/// Records that may wait for the disk at once.
+const MAX_OPEN_RECORDS: usize = 16_384;
+
+/// Sends a frame back the way that a meter's came. Dropping it is a refusal.
+pub(crate) type Answer = Box<dyn FnOnce(Vec<u8>) + Send>;
+
+pub(crate) struct Meters {
+    station: Arc<Station>,
+    engine: Mutex<station::Station<Accelerated>>,
+    started: Instant,
+    workers: Workers,
+    open_records: Arc<Semaphore>,
+    relays: Relays,
+    failures: Failures,
+}
+
+impl Meters {
+    pub(crate) fn start(station: &Arc<Station>, window: u32) -> Result<Arc<Self>> {
+        let node = &station.node;
+        let mut identities = node.identities();
+        let meters = Arc::new(Self {
+            station: station.clone(),
+            engine: Mutex::new(station::Station::new(
+                keys::of_station(node)?,
+                Limits {
+                    window,
+                    ..Limits::default()
+                },
+            )),
+            started: Instant::now(),
+            workers: Workers::start()?,
+            open_records: Arc::new(Semaphore::new(MAX_OPEN_RECORDS)),
+            relays: Relays::default(),
+            failures: Failures::start(station),
+        });
+        meters.restore_sessions()?;
+
+        let kept = meters.clone();
+        node.spawn(async move {
+            loop {
+                tokio::select! {
+                    () = tokio::time::sleep(Duration::from_secs(1)) => kept.sweep(),
+                    _ = identities.changed() => match keys::of_station(&kept.station.node) {
+                        Ok(keys) => kept.engine.lock().set_keys(keys),
+                        Err(error) => tracing::error!(%error, "cannot use the renewed credentials"),
+                    },
+                }
+            }
+        });
+        Ok(meters)
+    }
+
+    /// Takes a frame from any transport. It never waits: what needs the disk or the curve goes elsewhere.
+    pub(crate) fn receive(self: &Arc<Self>, frame: &[u8], answer: Answer) {
+        let received = self.engine.lock().receive(frame, self.now());
+        let meters = self.clone();
+        match received {
+            Err(refusal) => refused(refusal.name()),
+            Ok(Received::Resend(frame)) => answer(frame),
+            Ok(Received::Record(record)) => match self.open_records.clone().try_acquire_owned() {
+                Ok(permit) => drop(tokio::spawn(async move {
+                    meters
+                        .answer_record(record)
+                        .await
+                        .map_or_else(refused, answer);
+                    drop(permit);
+                })),
+                Err(_) => {
+                    self.engine.lock().abandon(record.ticket);
+                    refused("overloaded");
+                }
+            },
+            Ok(Received::Handshake(job)) => self
+                .workers
+                .run(move || meters.answer_start(job).map_or_else(refused, answer)),
+            Ok(Received::Time(job)) => self.workers.run(move || {
+                job.run(meters.now(), &mut rand::rng())
+                    .map_or_else(|refusal| refused(refusal.name()), answer);
+            }),
+        }
+    }
+
+    fn answer_start(&self, job: HandshakeJob<Accelerated>) -> Result<Vec<u8>, &'static str> {
+        let lookup = |handle| keys::of_meter(&self.station.node, handle);
+        let handshake = job
+            .run(lookup, self.now(), &mut rand::rng())
+            .map_err(|failure| {
+                self.failures.count(failure.handle);
+                failure.refusal.name()
+            })?;
+        self.engine
+            .lock()
+            .admit(handshake, self.now())
+            .map_err(|refusal| refusal.name())
+    }
+
+    pub(crate) fn live_sessions(&self) -> u64 {
+        self.engine.lock().occupancy().live_sessions as u64
+    }
+
+    fn sweep(&self) {
+        self.engine.lock().sweep(self.now());
+        self.relays.sweep();
+    }
+
+    fn now(&self) -> Now {
+        Now {
+            unix: time::now(),
+            monotonic: self.started.elapsed(),
+        }
+    }
+
+    /// For a clean stop: the meters then need no new handshakes.
+    pub(crate) fn save_sessions(&self) -> Result<()> {
+        let (node, identity) = (&self.station.node, self.station.node.identity());
+        let sealed = self.engine.lock().save(
+            identity.credential(Purpose::Link)?,
+            self.now(),
+            &mut rand::rng(),
+        );
+        Ok(file::save(
+            &node.store().dir().join(SESSIONS_FILE),
+            SESSIONS,
+            &sealed,
+        )?)
+    }
+
+    /// The file is gone before the first frame, so that no key can seal twice.
+    fn restore_sessions(&self) -> Result<()> {
+        let node = &self.station.node;
+        let Some(sealed) =
+            file::take::<Vec<u8>>(&node.store().dir().join(SESSIONS_FILE), SESSIONS)?
+        else {
+            return Ok(());
+        };
+        // A renewal may have come between the stop and now.
+        let identity = node.identity();
+        let mut owners = identity
+            .credentials()
+            .iter()
+            .filter(|credential| credential.certificate().purpose() == Purpose::Link);
+        if !owners.any(|owner| {
+            self.engine
+                .lock()
+                .restore(&sealed, owner, self.now())
+                .is_ok()
+        }) {
+            tracing::warn!("the saved sessions do not open; meters will make new ones");
+        }
+        Ok(())
+    }
+}
+
+/// Every refusal looks the same to the sender; only here is the reason known.
+fn refused(reason: &'static str) {
+    tracing::debug!(reason, "refused a frame");
+}

@@ -1,0 +1,82 @@
+//! Carries meters' sealed requests to the registry, and holds the answers until they poll.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use gridseal_api::v1::RelayRequest;
+use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
+use gridseal_protocol::Handle;
+use gridseal_runtime::Node;
+use gridseal_runtime::process::describe;
+use parking_lot::Mutex;
+
+const MAX_OPEN: usize = 1024;
+/// For the registry to answer, and again for the meter to collect.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+struct Relay {
+    since: Instant,
+    answer: Option<Vec<u8>>,
+}
+
+#[derive(Default)]
+pub(super) struct Relays(Arc<Mutex<HashMap<Handle, Relay>>>);
+
+impl Relays {
+    /// A meter has one request open at a time. It asks again if no answer comes.
+    pub(super) fn start(&self, node: &Node, handle: Handle, frame: Vec<u8>) {
+        let mut open = self.0.lock();
+        if open.len() >= MAX_OPEN
+            || open
+                .get(&handle)
+                .is_some_and(|relay| relay.answer.is_none())
+        {
+            return;
+        }
+        open.insert(
+            handle,
+            Relay {
+                since: Instant::now(),
+                answer: None,
+            },
+        );
+        let (relays, caller) = (self.0.clone(), node.clone());
+        node.spawn(async move {
+            let call = async {
+                let mut registry = EnrollmentServiceClient::new(caller.issuer_channel().await?);
+                anyhow::Ok(
+                    tokio::time::timeout(PATIENCE, registry.relay(RelayRequest { frame }))
+                        .await??
+                        .into_inner()
+                        .frame,
+                )
+            };
+            match call.await {
+                Ok(answer) => drop(relays.lock().insert(
+                    handle,
+                    Relay {
+                        since: Instant::now(),
+                        answer: Some(answer),
+                    },
+                )),
+                Err(error) => {
+                    tracing::debug!(cause = describe(&error), "cannot relay a meter's request");
+                    relays.lock().remove(&handle);
+                }
+            }
+        });
+    }
+
+    pub(super) fn take_answer(&self, handle: Handle) -> Option<Vec<u8>> {
+        let mut open = self.0.lock();
+        open.get(&handle)?.answer.as_ref()?;
+        open.remove(&handle)?.answer
+    }
+
+    pub(super) fn sweep(&self) {
+        self.0
+            .lock()
+            .retain(|_, relay| relay.answer.is_none() || relay.since.elapsed() < PATIENCE);
+    }
+}

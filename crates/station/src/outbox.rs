@@ -1,0 +1,100 @@
+use gridseal_api::v1::{Batch, Delivery, OutboxStatus};
+use gridseal_api::{Result, time};
+use gridseal_link::BATCH_BYTES;
+use gridseal_store::{Queue, Table, Txn};
+use prost::Message;
+
+const WAITING: Table<Batch> = Table::new("outbox");
+/// What the service above did not take. It is set aside, so that it holds nothing else up.
+const REFUSED: Table<Batch> = Table::new("outbox refused");
+
+const ENTRY_BYTES: usize = 4000;
+
+/// What waits for the services above, in one pair of queues for each.
+pub(crate) struct Outbox {
+    limit_bytes: u64,
+}
+
+impl Outbox {
+    pub(crate) fn new(limit_bytes: u64) -> Self {
+        Self { limit_bytes }
+    }
+
+    pub(crate) fn has_room(&self, txn: &Txn, upstream: &str) -> Result<bool> {
+        Ok(
+            Pile::waiting(upstream).0.bytes(txn)? + Pile::refused(upstream).0.bytes(txn)?
+                < self.limit_bytes,
+        )
+    }
+
+    pub(crate) fn status(txn: &Txn, upstream: &str, linked: bool) -> Result<OutboxStatus> {
+        let (waiting, refused) = (Pile::waiting(upstream).0, Pile::refused(upstream).0);
+        let fronts = [waiting.front(txn, 1)?, refused.front(txn, 1)?].concat();
+        let oldest = fronts
+            .iter()
+            .flat_map(|entry| &entry.deliveries)
+            .map(|delivery| delivery.received_at)
+            .min();
+        Ok(OutboxStatus {
+            upstream: upstream.to_owned(),
+            linked,
+            waiting_bytes: waiting.bytes(txn)?,
+            refused_bytes: refused.bytes(txn)?,
+            oldest: oldest.and_then(time::timestamp),
+        })
+    }
+}
+
+/// One queue of deliveries.
+#[derive(Clone)]
+pub(crate) struct Pile(Queue<Batch>);
+
+impl Pile {
+    pub(crate) fn waiting(upstream: &str) -> Self {
+        Self(Queue::new(WAITING, upstream))
+    }
+
+    pub(crate) fn refused(upstream: &str) -> Self {
+        Self(Queue::new(REFUSED, upstream))
+    }
+
+    pub(crate) fn push(&self, txn: &mut Txn, deliveries: Vec<Delivery>) -> Result<()> {
+        let (mut entry, mut bytes) = (Batch::default(), 0);
+        let mut deliveries = deliveries.into_iter().peekable();
+        while let Some(delivery) = deliveries.next() {
+            bytes += delivery.encoded_len();
+            entry.deliveries.push(delivery);
+            if bytes >= ENTRY_BYTES || deliveries.peek().is_none() {
+                self.0.push(txn, &std::mem::take(&mut entry))?;
+                bytes = 0;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_empty(&self, txn: &Txn) -> Result<bool> {
+        Ok(self.0.count(txn)? == 0)
+    }
+
+    /// The oldest deliveries as one batch, and the number of entries to [`Pile::pop`] for them.
+    pub(crate) fn front(&self, txn: &Txn) -> Result<(Batch, usize)> {
+        let mean_bytes = self.0.bytes(txn)? / self.0.count(txn)?.max(1);
+        let (mut batch, mut entries, mut bytes) = (Batch::default(), 0, 0);
+        for entry in self
+            .0
+            .front(txn, BATCH_BYTES / (mean_bytes as usize).max(64))?
+        {
+            bytes += entry.encoded_len();
+            batch.deliveries.extend(entry.deliveries);
+            entries += 1;
+            if bytes >= BATCH_BYTES {
+                break;
+            }
+        }
+        Ok((batch, entries))
+    }
+
+    pub(crate) fn pop(&self, txn: &mut Txn, entries: usize) -> Result<()> {
+        Ok(self.0.pop(txn, entries)?)
+    }
+}

@@ -1,0 +1,4 @@
+//! The ways in which meters' frames arrive. Each passes them to `Meters::receive` and no more.
+
+pub(crate) mod grpc;
+pub(crate) mod udp;

@@ -1,0 +1,32 @@
+//! The aggregator: a station that merges its gateways' batches and its own meters' records, and
+//! gives each provider its own customers' data alone.
+
+use gridseal_api::time;
+use gridseal_api::v1::Role;
+pub use gridseal_station::Options;
+use gridseal_station::Routing;
+use gridseal_store::Format;
+use tokio_util::sync::CancellationToken;
+
+/// Runs the aggregator until `shutdown`.
+pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
+    let routing = Routing {
+        role: Role::Aggregator,
+        store: Format {
+            kind: "aggregator store",
+            version: 1,
+        },
+        upstreams: |_, services| {
+            let providers = services
+                .iter()
+                .filter(|service| service.role() == Role::Provider);
+            providers.map(|provider| provider.name.clone()).collect()
+        },
+        next_hop: |_, _, meter, delivery| {
+            meter
+                .provider_at(delivery.received_at, time::now())
+                .map(str::to_owned)
+        },
+    };
+    gridseal_station::run(routing, options, shutdown).await
+}

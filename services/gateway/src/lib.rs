@@ -1,0 +1,27 @@
+//! The gateway: a station that forwards everything to one upstream. That is an aggregator for a
+//! NAN gateway, and a NAN gateway for a BAN gateway.
+
+use gridseal_api::v1::Role;
+use gridseal_runtime::directory::Services;
+pub use gridseal_station::Options;
+use gridseal_station::Routing;
+use gridseal_store::Format;
+use tokio_util::sync::CancellationToken;
+
+/// Runs the gateway until `shutdown`.
+pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
+    let routing = Routing {
+        role: Role::Gateway,
+        store: Format {
+            kind: "gateway store",
+            version: 1,
+        },
+        upstreams: |own, services| Vec::from_iter(upstream(own, services)),
+        next_hop: |own, services, _, _| upstream(own, services),
+    };
+    gridseal_station::run(routing, options, shutdown).await
+}
+
+fn upstream(own: &str, services: &Services) -> Option<String> {
+    services.get(own).map(|gateway| gateway.upstream.clone())
+}

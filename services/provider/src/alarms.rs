@@ -1,0 +1,106 @@
+use gridseal_api::paging::Page;
+use gridseal_api::v1::alarm_service_server::AlarmService;
+use gridseal_api::v1::{
+    Alarm, ListAlarmsRequest, ListAlarmsResponse, WatchAlarmsRequest, WatchAlarmsResponse,
+};
+use gridseal_api::{Error, Result, time};
+use gridseal_runtime::ResponseStream;
+use gridseal_runtime::server::Reply;
+use gridseal_store::{Span, Table, Txn, key};
+use tonic::{Request, Response};
+
+use crate::Provider;
+
+const BY_SEQUENCE: Table<Alarm> = Table::new("alarms");
+/// By meter, time and kind, which is what makes two alarms the same.
+pub(crate) const BY_METER: Table<Alarm> = Table::new("alarms by meter");
+const SEQUENCE: &str = "alarms";
+
+fn identity(alarm: &Alarm) -> Vec<u8> {
+    let time = alarm.time.unwrap_or_default().seconds.to_be_bytes();
+    key(
+        &alarm.meter,
+        [
+            &time[..],
+            &alarm.kind.to_be_bytes(),
+            &alarm.code.to_be_bytes(),
+            alarm.station.as_bytes(),
+        ]
+        .concat(),
+    )
+}
+
+/// Stores `alarm`, unless it is there already.
+pub(crate) fn raise(txn: &mut Txn, mut alarm: Alarm) -> Result<()> {
+    if txn.get(&BY_METER, identity(&alarm))?.is_none() {
+        // Above the clock, so that a watcher's cursor still works after a restore.
+        alarm.sequence = txn.next(SEQUENCE, time::now_micros())?;
+        txn.put(&BY_METER, identity(&alarm), &alarm);
+        txn.put(&BY_SEQUENCE, alarm.sequence.to_be_bytes(), &alarm);
+    }
+    Ok(())
+}
+
+pub(crate) fn delete(txn: &mut Txn, alarm: &Alarm) {
+    txn.delete(&BY_METER, identity(alarm));
+    txn.delete(&BY_SEQUENCE, alarm.sequence.to_be_bytes());
+}
+
+#[tonic::async_trait]
+impl AlarmService for Provider {
+    async fn list_alarms(&self, request: Request<ListAlarmsRequest>) -> Reply<ListAlarmsResponse> {
+        let ListAlarmsRequest {
+            meter,
+            page_size,
+            page_token,
+        } = request.into_inner();
+        let page = Page::parse(page_size, &page_token)?;
+        let (table, span) = if meter.is_empty() {
+            (BY_SEQUENCE, Span::all())
+        } else {
+            (BY_METER, Span::of(&meter))
+        };
+        let (alarms, next_page_token) = self
+            .store()
+            .read(move |txn| page.scan(txn, &table, span.backwards(), Some))
+            .await?;
+        Ok(Response::new(ListAlarmsResponse {
+            alarms,
+            next_page_token,
+        }))
+    }
+
+    type WatchAlarmsStream = ResponseStream<WatchAlarmsResponse>;
+
+    async fn watch_alarms(
+        &self,
+        request: Request<WatchAlarmsRequest>,
+    ) -> Reply<Self::WatchAlarmsStream> {
+        let (store, mut commits) = (self.store().clone(), self.store().commits());
+        let mut after = match request.into_inner().after {
+            Some(after) => after,
+            None => store
+                .read(|txn| txn.counter(SEQUENCE))
+                .await
+                .map_err(Error::from)?,
+        };
+        Ok(Response::new(self.node.stream(|outlet| async move {
+            loop {
+                let alarms = store
+                    .read(move |txn| {
+                        txn.scan(&BY_SEQUENCE, Span::all().after(after.to_be_bytes()), 256)
+                    })
+                    .await?;
+                if alarms.is_empty() {
+                    commits.changed().await.map_err(Error::internal)?;
+                }
+                for (_, alarm) in alarms {
+                    after = alarm.sequence;
+                    outlet
+                        .send(WatchAlarmsResponse { alarm: Some(alarm) })
+                        .await?;
+                }
+            }
+        })))
+    }
+}

@@ -1,0 +1,106 @@
+use gridseal_api::Result;
+use gridseal_protocol::reading::{Kind, Quality};
+use gridseal_store::Txn;
+
+use super::block::{Block, MAX_READINGS, Position};
+use super::{BLOCKS, Stored, block_at, block_key, channel_span, start_of};
+
+/// What arriving readings did to those that were stored.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct Changes {
+    pub(crate) added: u64,
+    pub(crate) corrections: u64,
+    /// The times at which a register fell or changed equipment.
+    pub(crate) register_resets: Vec<u32>,
+}
+
+/// Stores `arrived`, which is in order of arrival. A repeat changes nothing. A different value
+/// corrects the stored one, unless the station received it earlier than that.
+pub(crate) fn insert(txn: &mut Txn, meter: &str, mut arrived: Vec<Stored>) -> Result<Changes> {
+    arrived.sort_by_key(Position::of);
+    let mut changes = Changes::default();
+    for mut rest in arrived.chunk_by(|a, b| a.reading.channel == b.reading.channel) {
+        while !rest.is_empty() {
+            rest = insert_into_block(txn, meter, rest, &mut changes)?;
+        }
+    }
+    Ok(changes)
+}
+
+/// Merges the readings that belong in the same block as the first, and returns the others.
+fn insert_into_block<'a>(
+    txn: &mut Txn,
+    meter: &str,
+    arrived: &'a [Stored],
+    changes: &mut Changes,
+) -> Result<&'a [Stored]> {
+    let Position { channel, time } = Position::of(&arrived[0]);
+    let (old_key, mut readings, next_start) = match block_at(txn, meter, channel, time)? {
+        None => (None, Vec::new(), None),
+        Some((key, block)) => {
+            let next = txn.first(&BLOCKS, channel_span(meter, channel).after(&key))?;
+            (
+                Some(key),
+                block.unpack(channel)?,
+                next.map(|(key, _)| start_of(&key)).transpose()?,
+            )
+        }
+    };
+    let (here, later) =
+        arrived.split_at(arrived.partition_point(|stored| {
+            next_start.is_none_or(|next| stored.reading.time < next.time)
+        }));
+
+    let before = (changes.added, changes.corrections);
+    here.iter()
+        .for_each(|stored| merge(&mut readings, *stored, changes));
+    if (changes.added, changes.corrections) == before {
+        return Ok(later);
+    }
+    // The last block is filled, since time goes on; others are split evenly, to leave room.
+    let size = if next_start.is_none() {
+        MAX_READINGS
+    } else {
+        readings
+            .len()
+            .div_ceil(readings.len().div_ceil(MAX_READINGS))
+    };
+    old_key.into_iter().for_each(|key| txn.delete(&BLOCKS, key));
+    for chunk in readings.chunks(size) {
+        txn.put(
+            &BLOCKS,
+            block_key(meter, channel, chunk[0].reading.time),
+            &Block::pack(chunk),
+        );
+    }
+    Ok(later)
+}
+
+fn merge(readings: &mut Vec<Stored>, new: Stored, changes: &mut Changes) {
+    match readings.binary_search_by_key(&new.reading.time, |stored| stored.reading.time) {
+        Ok(index) => {
+            // A file that is read again does not know of the swap that a live port once saw.
+            let mut new = new;
+            new.reading.restarted |= readings[index].reading.restarted;
+            if new.reading != readings[index].reading
+                && new.received_at >= readings[index].received_at
+            {
+                readings[index] = new;
+                changes.corrections += 1;
+            }
+        }
+        Err(index) => {
+            let fell = readings[..index]
+                .last()
+                .is_some_and(|earlier| new.reading.value < earlier.reading.value);
+            if new.reading.channel.kind == Kind::Register
+                && new.reading.quality != Quality::Null
+                && (fell || new.reading.restarted)
+            {
+                changes.register_resets.push(new.reading.time);
+            }
+            readings.insert(index, new);
+            changes.added += 1;
+        }
+    }
+}
