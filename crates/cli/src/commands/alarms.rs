@@ -1,0 +1,151 @@
+use anyhow::Result;
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt};
+use gridseal_api::names;
+use gridseal_api::v1::alarm_service_client::AlarmServiceClient;
+use gridseal_api::v1::{Alarm, AlarmKind, ListAlarmsRequest, Member, WatchAlarmsRequest};
+use gridseal_runtime::Backoff;
+use gridseal_runtime::process::describe;
+use serde_json::{Value, json};
+
+use crate::output::{self, Output};
+use crate::{Connection, pages};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// List alarms, newest first
+    #[command(after_help = "Example:\n  gridseal alarms list flat-1")]
+    List {
+        /// Only this meter's
+        meter: Option<String>,
+        /// Stop after this many
+        #[arg(long, default_value_t = 100, value_name = "N")]
+        limit: usize,
+        /// Only this provider's
+        #[arg(long, value_name = "NAME")]
+        provider: Option<String>,
+    },
+    /// Print alarms as they come, one to a line, until interrupted
+    #[command(after_help = "Example:\n  gridseal alarms watch --json")]
+    Watch {
+        /// Resume after this sequence number [default: only new alarms]
+        #[arg(long, value_name = "SEQUENCE")]
+        after: Option<u64>,
+        /// Only this provider's
+        #[arg(long, value_name = "NAME")]
+        provider: Option<String>,
+    },
+}
+
+pub(crate) async fn run(command: Command, connection: &Connection, output: Output) -> Result<()> {
+    match command {
+        Command::List {
+            meter,
+            limit,
+            provider,
+        } => {
+            let request = ListAlarmsRequest {
+                meter: meter.unwrap_or_default(),
+                ..Default::default()
+            };
+            let mut alarms = Vec::new();
+            for provider in connection.providers(provider.as_deref()).await? {
+                let newest = pages::alarms(connection.channel(&provider).await?, request.clone())
+                    .take(limit);
+                alarms.extend(
+                    newest
+                        .map_ok(|alarm| (provider.name.clone(), alarm))
+                        .try_collect::<Vec<_>>()
+                        .await?,
+                );
+            }
+            alarms.sort_by_key(|(_, alarm)| {
+                std::cmp::Reverse((alarm.time.map(|time| time.seconds), alarm.sequence))
+            });
+            output.table(
+                "alarms",
+                alarms
+                    .iter()
+                    .take(limit)
+                    .map(|(provider, alarm)| row(provider, alarm)),
+            )
+        }
+        Command::Watch { after, provider } => {
+            let providers = connection.providers(provider.as_deref()).await?;
+            try_join_all(
+                providers
+                    .iter()
+                    .map(|provider| watch(connection, provider, after, output)),
+            )
+            .await
+            .map(drop)
+        }
+    }
+}
+
+/// Follows one provider, and picks up where it left off when that comes back from an outage.
+async fn watch(
+    connection: &Connection,
+    provider: &Member,
+    after: Option<u64>,
+    output: Output,
+) -> Result<()> {
+    let newest = pages::alarms(
+        connection.channel(provider).await?,
+        ListAlarmsRequest::default(),
+    )
+    .try_next()
+    .await?;
+    let (mut after, mut backoff) = (
+        after.or(newest.map(|alarm| alarm.sequence)).unwrap_or(0),
+        Backoff::reconnect(),
+    );
+    loop {
+        let follow = async {
+            // Opened anew, which renews the certificate if it is due.
+            let channel = Connection::open(connection.context_path())
+                .await?
+                .channel(provider)
+                .await?;
+            let mut alarms = AlarmServiceClient::new(channel)
+                .watch_alarms(WatchAlarmsRequest { after: Some(after) })
+                .await?
+                .into_inner();
+            backoff.reset();
+            while let Some(alarm) = alarms.message().await?.and_then(|message| message.alarm) {
+                output.event(&row(&provider.name, &alarm))?;
+                after = alarm.sequence;
+            }
+            anyhow::Ok(())
+        };
+        if let Err(error) = follow.await {
+            let refused = error
+                .downcast_ref::<tonic::Status>()
+                .is_some_and(|status| status.code() == tonic::Code::Unauthenticated);
+            if refused || error.is::<std::io::Error>() {
+                return Err(error);
+            } else if backoff.is_fresh() {
+                eprintln!(
+                    "lost {}, and trying again: {}",
+                    provider.name,
+                    describe(&error)
+                );
+            }
+        }
+        backoff.pause().await;
+    }
+}
+
+fn row(provider: &str, alarm: &Alarm) -> Value {
+    json!({
+        "time": output::time(alarm.time),
+        "kind": match alarm.kind() {
+            AlarmKind::Unspecified => format!("code-{}", alarm.code),
+            kind => names::of_variant(kind),
+        },
+        "meter": alarm.meter,
+        "station": alarm.station,
+        "provider": provider,
+        "sequence": alarm.sequence,
+    })
+}

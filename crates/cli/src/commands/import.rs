@@ -1,0 +1,215 @@
+//! Adds many meters from a CSV file.
+
+use std::collections::HashMap;
+use std::fs::{File, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use gridseal_api::v1::registry_service_client::RegistryServiceClient;
+use gridseal_api::v1::{AddMetersRequest, MeterSettings};
+use gridseal_formats::TableOptions;
+use gridseal_formats::export::text_cell;
+use gridseal_formats::table::{Row, Table};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+use tonic::transport::Channel;
+
+use super::meter::Choices;
+use crate::arguments;
+use crate::output::Output;
+
+const NAME: &[&str] = &["name", "meter name", "meter", "meter id", "id"];
+const SUITE: &[&str] = &["suite"];
+const STATION: &[&str] = &["station", "gateway"];
+const PROVIDER: &[&str] = &["provider"];
+const GROUPS: &[&str] = &["groups", "group"];
+const METERS_PER_CALL: usize = 500;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// A table with the column `name`, and any of `suite`, `station`, `provider` and `groups`; the flags fill its gaps
+    file: PathBuf,
+    /// The file to which each name and join token is added
+    #[arg(long, required_unless_present = "dry_run", value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Say what would happen, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    choices: Choices,
+    #[command(flatten)]
+    table: TableOptions,
+}
+
+#[derive(Default)]
+struct Tally {
+    added: u64,
+    existing: u64,
+    /// By line.
+    errors: Vec<(u64, String)>,
+}
+
+pub(super) async fn run(
+    options: Options,
+    mut registry: RegistryServiceClient<Channel>,
+    output: Output,
+) -> Result<()> {
+    let mut tally = Tally::default();
+    let rows = read(&options, &mut tally).with_context(|| options.file.display().to_string())?;
+    let mut tokens = options
+        .output
+        .as_deref()
+        .filter(|_| !options.dry_run)
+        .map(open_tokens)
+        .transpose()?;
+
+    let progress = ProgressBar::new(rows.len() as u64).with_style(ProgressStyle::with_template(
+        "{wide_bar} {pos}/{len} meters, {eta} left",
+    )?);
+    for chunk in rows.chunks(METERS_PER_CALL) {
+        let meters = chunk.iter().map(|(_, settings)| settings.clone()).collect();
+        let request = AddMetersRequest {
+            meters,
+            token_lifetime: options.choices.token.token_lifetime,
+            dry_run: options.dry_run,
+        };
+        let results = registry
+            .add_meters(request)
+            .await
+            .context("the import was cut short; it is safe to run it again")?
+            .into_inner()
+            .results;
+        let mut lines = String::new();
+        for ((line, settings), result) in chunk.iter().zip(results) {
+            match (result.error.is_empty(), result.existed) {
+                (false, _) => tally.errors.push((*line, result.error)),
+                (true, true) => tally.existing += 1,
+                (true, false) => tally.added += 1,
+            }
+            if !result.token.is_empty() {
+                lines += &format!("{},{}\n", text_cell(&settings.name), result.token);
+            }
+        }
+        if let Some(file) = &mut tokens {
+            file.write_all(lines.as_bytes())
+                .and_then(|()| file.sync_data())
+                .context("cannot write the tokens; it is safe to run the import again")?;
+        }
+        progress.inc(chunk.len() as u64);
+    }
+    progress.finish_and_clear();
+    report(tally, options.dry_run, output)
+}
+
+fn report(mut tally: Tally, dry_run: bool, output: Output) -> Result<()> {
+    tally.errors.sort();
+    tally
+        .errors
+        .iter()
+        .for_each(|(line, error)| eprintln!("line {line}: {error}"));
+    let errors: Vec<_> = tally
+        .errors
+        .iter()
+        .map(|(line, error)| json!({ "line": line, "error": error }))
+        .collect();
+    let text = format!(
+        "{} {}, {} already there, {} refused",
+        tally.added,
+        if dry_run { "would be added" } else { "added" },
+        tally.existing,
+        errors.len()
+    );
+    output.either(&json!({ "dry_run": dry_run, "added": tally.added, "existing": tally.existing, "errors": errors }), &text)?;
+    if !tally.errors.is_empty() {
+        bail!("some rows were refused; mend them and run the import again");
+    }
+    Ok(())
+}
+
+/// The whole file is read first, so that one that is unreadable further down changes nothing.
+fn read(options: &Options, tally: &mut Tally) -> Result<Vec<(u64, MeterSettings)>> {
+    let file = File::open(&options.file).map_err(|error| anyhow!("{error}; check the path"))?;
+    let mut table = Table::open(
+        file,
+        options.table,
+        &[NAME],
+        &[SUITE, STATION, PROVIDER, GROUPS],
+    )?;
+    let columns = [NAME, SUITE, STATION, PROVIDER, GROUPS].map(|names| table.column(names));
+    let (mut rows, mut first_lines) = (Vec::new(), HashMap::new());
+    while let Some(row) = table.next_row()? {
+        let parsed = row
+            .map_err(|problem| (problem.line, problem.message))
+            .and_then(|row| {
+                let settings = settings(&row, columns, &options.choices)
+                    .map_err(|error| (row.line(), error.to_string()))?;
+                match *first_lines
+                    .entry(settings.name.clone())
+                    .or_insert(row.line())
+                {
+                    first if first == row.line() => Ok((first, settings)),
+                    first => Err((
+                        row.line(),
+                        format!("{:?} is also on line {first}", settings.name),
+                    )),
+                }
+            });
+        match parsed {
+            Ok(row) => rows.push(row),
+            Err(error) => tally.errors.push(error),
+        }
+    }
+    table
+        .encoding_notice()
+        .inspect(|notice| eprintln!("{notice}"));
+    Ok(rows)
+}
+
+fn settings(row: &Row, columns: [Option<usize>; 5], choices: &Choices) -> Result<MeterSettings> {
+    let [name, suite, station, provider, groups] = columns.map(|column| {
+        column
+            .map(|column| row.cell(column))
+            .filter(|cell| !cell.is_empty())
+    });
+    let mut settings = choices.settings(name.context("the name is empty")?.to_owned());
+    gridseal_api::names::check_meter(&settings.name)?;
+    if let Some(suite) = suite {
+        settings.set_suite(
+            arguments::suite(&suite.to_lowercase())
+                .with_context(|| format!("{suite:?} is not peas, laka, salem or ban"))?,
+        );
+    }
+    settings.station = station.map_or(settings.station, str::to_owned);
+    settings.provider = provider.map_or(settings.provider, str::to_owned);
+    settings.groups.extend(
+        groups
+            .unwrap_or_default()
+            .split([' ', ',', ';', '|'])
+            .filter(|group| !group.is_empty())
+            .map(str::to_owned),
+    );
+    Ok(settings)
+}
+
+/// Tokens are only ever added to the file: those of an earlier run still work.
+fn open_tokens(path: &Path) -> Result<File> {
+    let open = || -> std::io::Result<File> {
+        let mut file = OpenOptions::new()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(path)?;
+        if file.metadata()?.len() == 0 {
+            file.write_all(b"name,token\n")?;
+        }
+        Ok(file)
+    };
+    open().map_err(|error| {
+        anyhow!(
+            "cannot write {}: {error}; check the path given to --output",
+            path.display()
+        )
+    })
+}

@@ -1,0 +1,16 @@
+//! One module for each subcommand.
+
+pub(crate) mod alarms;
+pub(crate) mod audit;
+pub(crate) mod backup;
+pub(crate) mod command;
+pub(crate) mod demo;
+pub(crate) mod dev;
+pub(crate) mod expiring;
+mod import;
+pub(crate) mod login;
+pub(crate) mod member;
+pub(crate) mod meter;
+pub(crate) mod readings;
+pub(crate) mod serve;
+pub(crate) mod status;

@@ -1,0 +1,65 @@
+use anyhow::Result;
+use gridseal_runtime::process;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Stop when stdin closes, so as not to outlive the parent process
+    #[arg(long, hide = true)]
+    stop_with_stdin: bool,
+    #[command(subcommand)]
+    service: Service,
+}
+
+#[derive(clap::Subcommand)]
+enum Service {
+    /// The certificate authority. Its first start leaves registry.token in its directory
+    #[command(
+        after_help = "Example:\n  gridseal serve ca --dir ca --passphrase-file ca.passphrase"
+    )]
+    Ca(gridseal_ca::Options),
+    /// The registry. Its first start leaves admin.token in its directory
+    #[command(
+        after_help = "Example:\n  gridseal serve registry --dir registry --token-file ca/registry.token"
+    )]
+    Registry(gridseal_registry::Options),
+    /// A gateway, for meters over UDP and gRPC on the same port
+    #[command(
+        after_help = "Example:\n  gridseal serve gateway --dir gateway --token-file gateway.token"
+    )]
+    Gateway(gridseal_gateway::Options),
+    /// An aggregator, between gateways and providers
+    #[command(
+        after_help = "Example:\n  gridseal serve aggregator --dir aggregator --token-file aggregator.token"
+    )]
+    Aggregator(gridseal_aggregator::Options),
+    /// A provider, which stores readings and signs commands
+    #[command(
+        after_help = "Example:\n  gridseal serve provider --dir provider --token-file provider.token"
+    )]
+    Provider(gridseal_provider::Options),
+}
+
+pub(crate) async fn run(options: Options) -> Result<()> {
+    let shutdown = process::shutdown_signal()?;
+    if options.stop_with_stdin {
+        let shutdown = shutdown.clone();
+        std::thread::spawn(move || {
+            let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+            shutdown.cancel();
+        });
+    }
+    let shared = match &options.service {
+        Service::Ca(options) => &options.service,
+        Service::Registry(options) => &options.service,
+        Service::Gateway(options) | Service::Aggregator(options) => &options.service,
+        Service::Provider(options) => &options.service,
+    };
+    shared.log.install();
+    match options.service {
+        Service::Ca(options) => gridseal_ca::run(options, shutdown).await,
+        Service::Registry(options) => gridseal_registry::run(options, shutdown).await,
+        Service::Gateway(options) => gridseal_gateway::run(options, shutdown).await,
+        Service::Aggregator(options) => gridseal_aggregator::run(options, shutdown).await,
+        Service::Provider(options) => gridseal_provider::run(options, shutdown).await,
+    }
+}

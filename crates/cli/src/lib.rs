@@ -1,0 +1,132 @@
+//! The `gridseal` command: it runs the services, and is the operator's way to them.
+
+mod arguments;
+pub mod cluster;
+mod commands;
+mod connection;
+mod context;
+mod credentials;
+mod output;
+mod pages;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use gridseal_runtime::{process, settings};
+
+use crate::commands::{
+    alarms, audit, backup, command, demo, dev, expiring, login, member, meter, readings, serve,
+    status,
+};
+pub use crate::connection::Connection;
+use crate::output::Output;
+
+/// A secure smart-metering back end
+#[derive(clap::Parser)]
+#[command(
+    name = "gridseal",
+    version,
+    after_help = "Start with `gridseal demo`, or `gridseal dev --dir dev` for a system to try things on."
+)]
+struct Cli {
+    /// The file that says where the system is and who you are; `login` and `dev` write one
+    #[arg(
+        long,
+        env = "GRIDSEAL_CONTEXT",
+        global = true,
+        value_name = "FILE",
+        help_heading = "Global options"
+    )]
+    context: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long, global = true, help_heading = "Global options")]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Run the whole system with a small fleet, and check what arrives
+    #[command(after_help = "Example:\n  gridseal demo")]
+    Demo,
+    /// Run all five services on this machine until interrupted
+    #[command(after_help = "Example:\n  gridseal dev --dir dev")]
+    Dev(dev::Options),
+    /// Run one service
+    Serve(Box<serve::Options>),
+    /// Trade an operator's join token for credentials and a context file
+    #[command(
+        after_help = "Example:\n  gridseal login --dir ~/.gridseal --token-file registry/admin.token"
+    )]
+    Login(login::Options),
+    /// Show every service's health and backlog
+    #[command(after_help = "Example:\n  gridseal status")]
+    Status,
+    /// Add, list, move, replace and revoke meters
+    #[command(subcommand)]
+    Meter(meter::Command),
+    /// Add, list, replace and revoke gateways, aggregators and providers
+    #[command(subcommand)]
+    Service(member::ServiceCommand),
+    /// Add, list, replace and revoke people
+    #[command(subcommand)]
+    Operator(member::OperatorCommand),
+    /// Query what meters have measured
+    #[command(subcommand)]
+    Readings(readings::Command),
+    /// Tell meters what to do
+    #[command(subcommand)]
+    #[allow(clippy::enum_variant_names)]
+    Command(command::Command),
+    /// List and follow alarms
+    #[command(subcommand)]
+    Alarms(alarms::Command),
+    /// List the certificates that expire soon
+    #[command(after_help = "Example:\n  gridseal expiring --within 60d")]
+    Expiring(expiring::Options),
+    /// Read and verify the audit logs
+    #[command(subcommand)]
+    Audit(audit::Command),
+    /// Copy all that a service keeps, private keys included, into one file
+    #[command(after_help = "Example:\n  gridseal backup registry --output registry.backup")]
+    Backup(backup::Backup),
+    /// Make a service's directory from a backup
+    #[command(after_help = "Example:\n  gridseal restore registry.backup --dir registry")]
+    Restore(backup::Restore),
+}
+
+/// Runs `gridseal`.
+pub fn main() -> ExitCode {
+    process::exit(settings::parse().and_then(|cli| {
+        let runtime = tokio::runtime::Runtime::new()?;
+        let outcome = runtime.block_on(execute(cli));
+        runtime.shutdown_background();
+        outcome
+    }))
+}
+
+async fn execute(cli: Cli) -> Result<()> {
+    let output = Output::new(cli.json);
+    let connect = || Connection::from_flag(cli.context.as_deref());
+    match cli.command {
+        Command::Demo => demo::run(output).await,
+        Command::Dev(options) => dev::run(options).await,
+        Command::Serve(options) => serve::run(*options).await,
+        Command::Login(options) => login::run(options).await,
+        Command::Status => status::run(&connect().await?, output).await,
+        Command::Meter(command) => meter::run(command, &connect().await?, output).await,
+        Command::Service(command) => member::run_service(command, &connect().await?, output).await,
+        Command::Operator(command) => {
+            member::run_operator(command, &connect().await?, output).await
+        }
+        Command::Readings(command) => readings::run(command, &connect().await?, output).await,
+        Command::Command(command) => command::run(command, &connect().await?, output).await,
+        Command::Alarms(command) => alarms::run(command, &connect().await?, output).await,
+        Command::Expiring(options) => expiring::run(options, &connect().await?, output).await,
+        Command::Audit(command) => audit::run(command, &connect().await?, output).await,
+        Command::Backup(options) => backup::create(options, connect()).await,
+        Command::Restore(options) => backup::restore(&options),
+    }
+}

@@ -1,0 +1,176 @@
+//! The agent: its settings, its start and its stop. `delivery` is its loop.
+
+mod delivery;
+mod refresh;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+use gridseal_protocol::meter::{Client, Timing};
+use gridseal_store::{Format, Store, file};
+use tokio_util::sync::CancellationToken;
+
+use self::delivery::Delivery;
+use crate::alarms;
+use crate::clock::Clock;
+use crate::commands::{Actuator, Executor};
+use crate::enrolment::Enrolment;
+use crate::input::Feed;
+use crate::outbox::Outbox;
+use crate::transport::Transport;
+
+const STORE: Format = Format {
+    kind: "meter store",
+    version: 1,
+};
+const CACHE_BYTES: u64 = 256 << 10;
+const SESSION_FILE: &str = "session.sealed";
+const SESSION: Format = Format {
+    kind: "meter session file",
+    version: 1,
+};
+
+/// How an agent behaves.
+#[derive(Clone, Debug, clap::Args)]
+#[non_exhaustive]
+pub struct Settings {
+    /// How to reach the station: grpc or udp
+    #[arg(long, default_value = "grpc")]
+    pub transport: Transport,
+    /// Send to this address, such as a radio bridge's, instead of the station's own
+    #[arg(long, value_name = "HOST:PORT")]
+    pub station_address: Option<String>,
+    /// Never call the registry directly, not even when the station stays silent
+    #[arg(long)]
+    pub radio_only: bool,
+    /// How often to ask for commands when there is nothing to send
+    #[arg(long, default_value = "10s", value_parser = humantime::parse_duration, value_name = "DURATION")]
+    pub poll_interval: Duration,
+    /// How long to wait for an answer before first repeating a frame; raise it for a slow radio
+    #[arg(long, default_value = "400ms", value_parser = humantime::parse_duration, value_name = "DURATION")]
+    pub retry_after: Duration,
+    /// The program that acts on the supply. It is run as PROGRAM ACTION [ARGUMENT] and exits 0 on success
+    #[arg(long, value_name = "PROGRAM")]
+    pub command_program: Option<PathBuf>,
+    /// How much may wait to be sent; past it, the input waits
+    #[arg(long, default_value_t = 64, value_name = "MIB")]
+    pub outbox_mib: u32,
+    /// Gives Unix seconds in place of the system clock.
+    #[arg(skip)]
+    pub clock: Option<fn() -> u64>,
+}
+
+/// The defaults of the flags.
+impl Default for Settings {
+    fn default() -> Self {
+        gridseal_runtime::settings::defaults()
+    }
+}
+
+/// When [`Agent::run`] returns, unless it is stopped first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Until {
+    /// The input has ended, everything is acknowledged, and the station has nothing more to say.
+    Delivered,
+    Stopped,
+}
+
+/// What a run did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Report {
+    /// Readings that the station acknowledged.
+    pub readings: u64,
+    pub handshakes: u64,
+    /// Of the frames of the last handshake, both ways.
+    pub handshake_bytes: usize,
+    /// What was still being waited for, if anything.
+    pub unfinished: Option<String>,
+}
+
+/// An enrolled meter.
+pub struct Agent {
+    name: String,
+    settings: Settings,
+    enrolment: Enrolment,
+    pub(crate) outbox: Outbox,
+    pub(crate) clock: Clock,
+    pub(crate) executor: Executor,
+}
+
+impl Agent {
+    pub fn open(dir: &Path, settings: Settings) -> Result<Self> {
+        let enrolment = Enrolment::load(dir)?;
+        let (store, clock) = (
+            Store::open(dir, STORE, CACHE_BYTES)?,
+            Clock::new(settings.clock),
+        );
+        let actuator = settings
+            .command_program
+            .clone()
+            .map_or(Actuator::Virtual, Actuator::Program);
+        Ok(Self {
+            name: enrolment.name()?,
+            executor: Executor::load(&store, &clock, actuator)?,
+            outbox: Outbox {
+                store,
+                limit_bytes: u64::from(settings.outbox_mib) << 20,
+            },
+            settings,
+            enrolment,
+            clock,
+        })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn outbox(&self) -> Outbox {
+        self.outbox.clone()
+    }
+
+    /// Delivers what is in the outbox and what is added to it.
+    pub async fn run(self, until: Until, stop: CancellationToken) -> Result<Report> {
+        self.run_with(Box::pin(async { Ok(()) }), until, stop).await
+    }
+
+    /// Like [`Agent::run`], while `feed` fills the outbox.
+    pub(crate) async fn run_with(
+        self,
+        feed: Feed,
+        until: Until,
+        stop: CancellationToken,
+    ) -> Result<Report> {
+        let (outbox, clock) = (self.outbox.clone(), self.clock.clone());
+        let session_path = outbox.store.dir().join(SESSION_FILE);
+        let mut client = Client::new(
+            self.enrolment.client_profile()?,
+            Timing {
+                first_wait: self.settings.retry_after,
+                ..Timing::default()
+            },
+        )?;
+        // The file is gone before the first frame, so that no key can seal twice.
+        if let Some(sealed) = file::take::<Vec<u8>>(&session_path, SESSION)? {
+            let _ = client.restore(&sealed, clock.raw());
+            clock.follow(client.time(clock.raw()));
+        }
+
+        if clock.is_set() {
+            alarms::collect(&outbox, &clock).await?;
+        }
+        let mut tasks = tokio::task::JoinSet::new();
+        tasks.spawn(alarms::keep_collecting(outbox, clock.clone()));
+        let mut delivery = Delivery::new(self, client);
+        let outcome = delivery.run(feed, until, stop).await;
+        let (client, report) = delivery.finish().await?;
+        file::save(
+            &session_path,
+            SESSION,
+            &client.save(clock.raw(), &mut rand::rng()),
+        )?;
+        outcome.map(|()| report)
+    }
+}

@@ -1,0 +1,158 @@
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use gridseal_formats::ReadOptions;
+use gridseal_runtime::TokenOptions;
+use gridseal_runtime::process::{self, LogOptions};
+use gridseal_runtime::settings::{self, ConfigFile};
+
+use crate::agent::{Agent, Settings, Until};
+use crate::alarms;
+use crate::enrolment::{self, Enrolment};
+use crate::input::{self, InputOptions};
+
+/// The Gridseal meter agent: it sends readings to a station and carries out commands
+#[derive(clap::Parser)]
+#[command(name = "gridseal-meter", version)]
+enum Command {
+    /// Trade a join token for the meter's credentials
+    #[command(
+        after_help = "Example:\n  gridseal-meter enroll --dir meter --token \"$(gridseal meter add flat-1)\""
+    )]
+    Enroll {
+        #[command(flatten)]
+        home: Home,
+        #[command(flatten)]
+        token: TokenOptions,
+        /// Take the place of an earlier enrolment of the same meter, and keep its outbox
+        #[arg(long)]
+        replace: bool,
+    },
+    /// Send readings and carry out commands
+    #[command(
+        after_help = "Example:\n  gridseal-meter run --dir meter --input readings.csv --timezone Europe/London --once"
+    )]
+    Run(Box<Run>),
+    /// Show what a file holds, without sending anything
+    #[command(after_help = "Example:\n  gridseal-meter inspect readings.csv --json")]
+    Inspect {
+        /// A file of readings, in any known format; - for stdin
+        file: PathBuf,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        read: Box<ReadOptions>,
+    },
+    /// Raise an alarm, which goes ahead of any backlog
+    #[command(after_help = "Example:\n  gridseal-meter alarm tamper --dir meter")]
+    Alarm {
+        kind: alarms::Kind,
+        #[command(flatten)]
+        home: Home,
+    },
+}
+
+#[derive(clap::Args)]
+struct Home {
+    /// Where the meter keeps its keys and its outbox
+    #[arg(long, env = "GRIDSEAL_DIR", value_name = "DIR")]
+    dir: PathBuf,
+}
+
+#[derive(clap::Args)]
+struct Run {
+    #[command(flatten)]
+    home: Home,
+    /// Exit once the input has ended and everything is acknowledged
+    #[arg(long)]
+    once: bool,
+    /// Stop after this many seconds; with --once, that is a failure
+    #[arg(long, value_name = "SECS")]
+    timeout: Option<u32>,
+    #[command(flatten)]
+    settings: Settings,
+    #[command(flatten)]
+    config: ConfigFile,
+    #[command(flatten)]
+    input: InputOptions,
+    #[command(flatten)]
+    log: LogOptions,
+}
+
+/// Runs `gridseal-meter`.
+pub fn main() -> ExitCode {
+    process::exit(settings::parse().and_then(|command| {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
+        runtime.block_on(execute(command))
+    }))
+}
+
+async fn execute(command: Command) -> Result<()> {
+    match command {
+        Command::Enroll {
+            home,
+            token,
+            replace,
+        } => {
+            eprintln!(
+                "enrolled as {:?}",
+                enrolment::enroll(&home.dir, &token.require()?, replace).await?
+            );
+            Ok(())
+        }
+        Command::Run(options) => run(*options).await,
+        Command::Inspect { file, json, read } => {
+            let summary = gridseal_formats::inspect(input::open(&file)?, &read, |remark| {
+                eprintln!("{remark}")
+            });
+            let summary = summary.with_context(|| file.display().to_string())?;
+            let text = if json {
+                serde_json::to_string(&summary)?
+            } else {
+                serde_json::to_string_pretty(&summary)?
+            };
+            Ok(writeln!(std::io::stdout(), "{text}")?)
+        }
+        Command::Alarm { kind, home } => {
+            Enrolment::load(&home.dir).and_then(|_| alarms::raise(&home.dir, kind))
+        }
+    }
+}
+
+async fn run(options: Run) -> Result<()> {
+    options.log.install();
+    let until = if options.once {
+        Until::Delivered
+    } else {
+        Until::Stopped
+    };
+    let stop = process::shutdown_signal()?;
+    if let Some(seconds) = options.timeout {
+        let stop = stop.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(Duration::from_secs(seconds.into())).await;
+            stop.cancel();
+        });
+    }
+    let mut agent = Agent::open(&options.home.dir, options.settings)?;
+    let feed = options.input.feed(&mut agent, until)?;
+    let report = agent.run_with(feed, until, stop).await?;
+    if let Some(obstacle) = report.unfinished.filter(|_| options.once) {
+        bail!(
+            "stopped with {} readings acknowledged; the rest stay in the outbox: {obstacle}",
+            report.readings
+        );
+    }
+    tracing::info!(
+        readings = report.readings,
+        handshakes = report.handshakes,
+        "acknowledged"
+    );
+    Ok(())
+}

@@ -1,0 +1,172 @@
+//! The meter's key file: who it is, and how it reaches its station.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use gridseal_api::v1::{JoinToken, MeterProfile, ProfileResponse, Role, Trust};
+use gridseal_api::{hash_secret, time};
+use gridseal_protocol::meter::Profile;
+use gridseal_protocol::{
+    CaPublicKey, Certificate, Credential, Handle, LakaSecrets, NeighbourhoodKey, Serial,
+};
+use gridseal_runtime::identity::{self, NewKeys};
+use gridseal_store::{Format, file};
+
+const FILE: &str = "meter.key";
+const FORMAT: Format = Format {
+    kind: "meter key file",
+    version: 1,
+};
+/// A command can be on its way for a while, and names the certificate of its day.
+const MAX_SERIALS: usize = 16;
+
+#[derive(Clone, prost::Message)]
+#[prost(skip_debug)]
+pub(crate) struct Enrolment {
+    #[prost(bytes, tag = "1")]
+    credential: Vec<u8>,
+    /// Of the present certificate and the ones before it, newest first.
+    #[prost(bytes, repeated, tag = "2")]
+    serials: Vec<Vec<u8>>,
+    #[prost(message, required, tag = "3")]
+    pub(crate) profile: MeterProfile,
+    #[prost(message, required, tag = "4")]
+    pub(crate) trust: Trust,
+    #[prost(string, tag = "5")]
+    pub(crate) registry_address: String,
+    #[prost(uint64, tag = "6")]
+    pub(crate) renew_at: u64,
+    /// The key of a renewal that is under way.
+    #[prost(message, optional, tag = "7")]
+    pub(crate) new_keys: Option<NewKeys>,
+    #[prost(bytes, tag = "8")]
+    token_hash: Vec<u8>,
+}
+
+impl Drop for Enrolment {
+    fn drop(&mut self) {
+        zeroize::Zeroize::zeroize(&mut self.credential);
+    }
+}
+
+fn path(dir: &Path) -> PathBuf {
+    dir.join(FILE)
+}
+
+impl Enrolment {
+    pub(crate) fn load(dir: &Path) -> Result<Self> {
+        file::load(&path(dir), FORMAT)?.with_context(|| {
+            format!(
+                "{} is missing; run `gridseal-meter enroll` with this --dir first",
+                path(dir).display()
+            )
+        })
+    }
+
+    pub(crate) fn save(&self, dir: &Path) -> Result<()> {
+        Ok(file::save(&path(dir), FORMAT, self)?)
+    }
+
+    pub(crate) fn name(&self) -> Result<String> {
+        Ok(Credential::from_bytes(&self.credential)?
+            .certificate()
+            .name()
+            .to_owned())
+    }
+
+    pub(crate) fn ca(&self) -> Result<CaPublicKey> {
+        Ok(CaPublicKey::from_bytes(&self.trust.issuing_key)?)
+    }
+
+    pub(crate) fn serials(&self) -> Vec<Serial> {
+        self.serials
+            .iter()
+            .filter_map(|serial| Serial::from_bytes(serial).ok())
+            .collect()
+    }
+
+    /// In the form that the protocol's client takes.
+    pub(crate) fn client_profile(&self) -> Result<Profile> {
+        let (ca, profile) = (self.ca()?, &self.profile);
+        let certified = |bytes| {
+            Certificate::from_bytes(bytes).and_then(|certificate| ca.reconstruct(certificate))
+        };
+        Ok(Profile {
+            credential: Credential::from_bytes(&self.credential)?,
+            handle: Handle::from_bytes(&profile.handle)?,
+            neighbourhood: NeighbourhoodKey::from_bytes(&profile.neighbourhood_key)?,
+            station: certified(&profile.station_certificate)?,
+            station_time: certified(&profile.time_certificate)?,
+            laka: (!profile.laka_secrets.is_empty())
+                .then(|| LakaSecrets::from_bytes(&profile.laka_secrets))
+                .transpose()?,
+            grace: self.trust.grace_seconds,
+        })
+    }
+
+    /// This enrolment with the registry's news in it.
+    pub(crate) fn updated(&self, news: ProfileResponse) -> Result<Self> {
+        let mut updated = self.clone();
+        updated.profile = news
+            .profile
+            .context("the registry's answer lacks the profile")?;
+        if let (Some(grant), Some(keys)) = (news.grant, updated.new_keys.take()) {
+            let credential = keys
+                .accept(&grant, &self.trust)?
+                .pop()
+                .context("the registry's answer lacks the certificate")?;
+            updated.credential = credential.to_bytes().to_vec();
+            updated
+                .serials
+                .insert(0, credential.certificate().serial().0.to_vec());
+            updated.serials.truncate(MAX_SERIALS);
+            updated.renew_at = identity::renewal_due(grant.issued_at, grant.expires_at);
+        }
+        Ok(updated)
+    }
+}
+
+/// Enrols the meter in `dir`, and returns its name. Cut off at any point, it can be run again.
+/// `replace` lets a new token take the place of an earlier enrolment, and keeps the outbox.
+pub async fn enroll(dir: &Path, token: &JoinToken, replace: bool) -> Result<String> {
+    ensure!(
+        token.role() == Role::Meter,
+        "that token enrols a {}; get a meter's with `gridseal meter add`",
+        token.role()
+    );
+    file::create_dir(dir)?;
+    let token_hash = hash_secret(&token.secret).to_vec();
+    if let Some(held) = file::load::<Enrolment>(&path(dir), FORMAT)? {
+        let name = held.name()?;
+        if held.token_hash == token_hash {
+            return Ok(name);
+        } else if !replace {
+            bail!(
+                "{} already holds the meter {name:?}; choose another --dir, or pass --replace if the token is for the same meter",
+                dir.display()
+            );
+        }
+    }
+
+    let (keys, response) = identity::enroll_from(dir, token).await?;
+    let mut empty = Enrolment::default();
+    empty.trust = response
+        .trust
+        .context("the registry's answer lacks the CA's keys")?;
+    (empty.registry_address, empty.token_hash, empty.new_keys) =
+        (token.address.clone(), token_hash, Some(keys));
+    let enrolment = empty.updated(ProfileResponse {
+        profile: response.profile,
+        grant: response.grant,
+    })?;
+    enrolment.client_profile()?;
+    enrolment.save(dir)?;
+    identity::finish_enrolment(dir)?;
+    if time::now().abs_diff(response.time) > gridseal_protocol::DEFAULT_WINDOW.into() {
+        eprintln!(
+            "the clock here is off by {} seconds; the agent will take the time from its station",
+            time::now().abs_diff(response.time)
+        );
+    }
+    Ok(response.name)
+}

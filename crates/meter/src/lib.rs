@@ -1,0 +1,20 @@
+//! The meter agent. It keeps what it reads in a durable outbox, delivers that to its station, and
+//! carries out its provider's commands.
+
+mod agent;
+mod alarms;
+mod cli;
+mod clock;
+mod commands;
+mod controls;
+mod enrolment;
+mod input;
+mod outbox;
+mod transport;
+
+pub use agent::{Agent, Report, Settings, Until};
+pub use cli::main;
+pub use enrolment::enroll;
+pub use input::household::Household;
+pub use outbox::Outbox;
+pub use transport::Transport;

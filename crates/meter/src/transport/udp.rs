@@ -1,0 +1,65 @@
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use anyhow::anyhow;
+use gridseal_protocol::frame::MAX_FRAME;
+use tokio::net::{UdpSocket, lookup_host};
+
+use super::Ends;
+
+/// After this many frames without an answer, the name is looked up again and its next address tried.
+const MAX_UNANSWERED: usize = 2;
+
+pub(super) async fn carry(mut ends: Ends, address: String) {
+    let mut next = ends.outgoing.recv().await;
+    for attempt in 0.. {
+        let Some(frame) = next else { return };
+        next = match converse(&mut ends, &address, attempt, frame).await {
+            Ok(next) => next,
+            Err(error) => {
+                let error = anyhow!(
+                    "cannot reach the station at {address}: {error}; check that it is running and that the address is right"
+                );
+                let _ = ends.incoming.send(Err(error)).await;
+                ends.outgoing.recv().await
+            }
+        };
+    }
+}
+
+/// Uses one socket for as long as it gets answers, and returns the frame that is then due.
+async fn converse(
+    ends: &mut Ends,
+    address: &str,
+    attempt: usize,
+    first: Vec<u8>,
+) -> std::io::Result<Option<Vec<u8>>> {
+    let stations: Vec<_> = lookup_host(address).await?.collect();
+    let station = *stations
+        .get(attempt % stations.len().max(1))
+        .ok_or(std::io::ErrorKind::NotFound)?;
+    let local: SocketAddr = if station.is_ipv4() {
+        (Ipv4Addr::UNSPECIFIED, 0).into()
+    } else {
+        (Ipv6Addr::UNSPECIFIED, 0).into()
+    };
+    let socket = UdpSocket::bind(local).await?;
+    socket.connect(station).await?;
+    socket.send(&first).await?;
+
+    let (mut buffer, mut unanswered) = ([0; MAX_FRAME + 1], 1);
+    loop {
+        tokio::select! {
+            received = socket.recv(&mut buffer) => {
+                unanswered = 0;
+                let _ = ends.incoming.send(Ok(buffer[..received?].to_vec())).await;
+            }
+            next = ends.outgoing.recv() => match next {
+                Some(frame) if unanswered <= MAX_UNANSWERED => {
+                    unanswered += 1;
+                    socket.send(&frame).await?;
+                }
+                next => return Ok(next),
+            },
+        }
+    }
+}
