@@ -1,0 +1,72 @@
+use gridseal_api::v1::delivery::Content;
+use gridseal_api::v1::{Batch, Role};
+use gridseal_meter::{Agent, Settings};
+use gridseal_protocol::payload::{self, Item};
+use gridseal_protocol::reading::{Quantity, Reading};
+use gridseal_store::{Queue, Table};
+
+use crate::support::{System, column, eventually, insider};
+
+#[tokio::test]
+async fn an_alarm_goes_ahead_of_a_backlog_and_reaches_a_watcher_across_a_restart() {
+    let mut system = System::start().await;
+    let meter = system.meter("m", "").await;
+    let backlog: Vec<_> = (0..5000)
+        .map(|n| Reading::interval(Quantity::Import, n * 60, 60, 1000))
+        .collect();
+    Agent::open(&meter.dir, Settings::default())
+        .unwrap()
+        .outbox()
+        .add(&backlog)
+        .await
+        .unwrap();
+    meter.command("alarm power-lost").succeeds().await;
+
+    system.stop("aggregator").await;
+    meter.once("").succeeds().await;
+    let gateway = insider(&system, Role::Gateway, "gateway").await;
+    let received = gateway
+        .store()
+        .peek(|txn| Queue::new(Table::<Batch>::new("outbox"), "aggregator").front(txn, 1))
+        .unwrap();
+    let Some(Content::Payload(first)) = &received[0].deliveries[0].content else {
+        panic!("{received:?}")
+    };
+    assert!(matches!(
+        payload::decode(first).unwrap()[..],
+        [Item::Alarm(_)]
+    ));
+
+    let mut watch = system.cli("alarms watch --json --after 0").spawn();
+    system.launch("aggregator").await;
+    assert!(
+        watch
+            .line()
+            .await
+            .contains(r#""kind":"power-lost","meter":"m""#)
+    );
+    system.kill("provider").await;
+    meter.command("alarm power-restored").succeeds().await;
+    meter.once("").succeeds().await;
+    system.launch("provider").await;
+    assert!(watch.line().await.contains("power-restored"));
+}
+
+#[tokio::test]
+async fn a_silent_meter_raises_one_alarm_for_each_silence() {
+    let system = System::with(&[("SILENT_AFTER", "2s")]).await;
+    let meter = system.meter("m", "").await;
+    system.cli("meter add never-enrolled").succeeds().await;
+    let alarms = async |field| column(&system.cli("alarms list").json().await["alarms"], field);
+    eventually("it is missed", async || {
+        alarms("kind").await == ["meter-silent"]
+    })
+    .await;
+    meter.send(0..1, "").succeeds().await;
+    eventually("it is missed again", async || {
+        alarms("kind").await.len() > 1
+    })
+    .await;
+    tokio::time::sleep(std::time::Duration::from_millis(1500)).await;
+    assert_eq!(alarms("meter").await, ["m", "m"]);
+}

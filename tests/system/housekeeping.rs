@@ -1,0 +1,186 @@
+//! Backups, the audit log, retention and erasure.
+
+use std::os::unix::fs::PermissionsExt;
+
+use gridseal_api::v1::AuditEntry;
+use gridseal_store::{Format, Store, Table};
+
+use crate::support::{System, column, eventually};
+
+#[tokio::test]
+async fn every_service_comes_back_from_its_backup() {
+    let mut system = System::start().await;
+    let meter = system.meter("m", "").await;
+    meter.send(0..10, "").succeeds().await;
+    system.summary_at("m", 10).await;
+    system.stop("aggregator").await;
+    meter.send(10..20, "").succeeds().await;
+
+    system
+        .cli("backup --dir aggregator --output aggregator.backup")
+        .succeeds()
+        .await;
+    for name in ["ca", "registry", "provider", "gateway"] {
+        system
+            .cli(&format!("backup {name} --output {name}.backup"))
+            .succeeds()
+            .await;
+    }
+    assert_eq!(
+        std::fs::metadata(system.path("ca.backup"))
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777,
+        0o600
+    );
+    system
+        .cli("restore ca.backup --dir registry")
+        .fails(&["not empty"])
+        .await;
+    system.cluster.stop().await;
+    for name in system.cluster.names() {
+        std::fs::remove_dir_all(system.path(&name)).unwrap();
+        system
+            .cli(&format!("restore {name}.backup --dir {name}"))
+            .succeeds()
+            .await;
+    }
+
+    system.cluster.start().await.unwrap();
+    meter.send(20..30, "").succeeds().await;
+    system.summary_at("m", 30).await;
+    system.meter("new", "").await.once("").succeeds().await;
+}
+
+#[tokio::test]
+async fn the_audit_log_says_who_did_what_and_shows_tampering() {
+    let mut system = System::start().await;
+    let as_them = system.person("them", "operator").await;
+    system.meter("m", "").await.send(0..1, "").succeeds().await;
+    system.summary_at("m", 1).await;
+    system
+        .cli("backup registry --output earlier.backup")
+        .succeeds()
+        .await;
+    system
+        .cli("command send m disconnect")
+        .words(&as_them)
+        .succeeds()
+        .await;
+    system
+        .cli("meter revoke m")
+        .words(&as_them)
+        .succeeds()
+        .await;
+
+    let entries = system.cli("audit list").json().await["entries"].clone();
+    let about_m = entries
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|entry| entry["subject"] == "m");
+    let deeds: Vec<_> = about_m
+        .map(|entry| format!("{} {}", entry["actor"], entry["action"]).replace('"', ""))
+        .collect();
+    assert_eq!(
+        deeds,
+        [
+            "admin/admin meter.add",
+            "meter/m meter.enroll",
+            "operator/them meter.revoke",
+            "operator/them command.send"
+        ]
+    );
+    let head = column(&system.cli("audit verify").json().await["logs"], "hash").remove(0);
+    system
+        .cli("audit verify --expect")
+        .arg(&head)
+        .succeeds()
+        .await;
+
+    system.stop("provider").await;
+    let store = Store::open(
+        &system.path("provider"),
+        Format {
+            kind: "provider store",
+            version: 1,
+        },
+        1 << 20,
+    )
+    .unwrap();
+    let blame = store.write(|txn| {
+        let (log, first) = (Table::<AuditEntry>::new("audit"), 1u64.to_be_bytes());
+        let entry = txn.get(&log, first)?.unwrap();
+        txn.put(
+            &log,
+            first,
+            &AuditEntry {
+                actor: "admin/admin".into(),
+                ..entry
+            },
+        );
+        anyhow::Ok(())
+    });
+    blame.await.unwrap();
+    drop(store);
+    system.launch("provider").await;
+    system
+        .cli("audit verify")
+        .fails(&["log of provider has been changed after entry 0"])
+        .await;
+    system.restore("registry", "earlier.backup").await;
+    system
+        .cli("audit verify --service registry --expect")
+        .arg(&head)
+        .fails(&["rewritten, cut or restored"])
+        .await;
+}
+
+#[tokio::test]
+async fn erasure_takes_one_customers_data_and_retention_everyones_old_data() {
+    let mut system = System::start().await;
+    for name in ["m", "m2"] {
+        let meter = system.meter(name, "").await;
+        meter.command("alarm tamper").succeeds().await;
+        meter.send(0..700, "").succeeds().await;
+        system.summary_at(name, 700).await;
+        system
+            .cli(&format!("command send {name} read-now"))
+            .succeeds()
+            .await;
+    }
+    system.cli("readings erase m").fails(&["--yes"]).await;
+    assert_eq!(
+        system.cli("readings erase m --yes").json().await["erased_readings"],
+        700
+    );
+    system.summary_at("m", 0).await;
+    system.summary_at("m2", 700).await;
+    assert_eq!(
+        column(&system.cli("alarms list").json().await["alarms"], "meter"),
+        ["m2"]
+    );
+    assert_eq!(
+        column(
+            &system.cli("command list").json().await["commands"],
+            "meter"
+        ),
+        ["m2"]
+    );
+
+    system
+        .cluster
+        .environment
+        .push(("GRIDSEAL_RETENTION".into(), "1h".into()));
+    system.stop("provider").await;
+    system.launch("provider").await;
+    eventually("the old readings are gone", async || {
+        system.cli("readings summary m2").json().await["readings"] == 0
+    })
+    .await;
+    assert_eq!(
+        column(&system.cli("alarms list").json().await["alarms"], "meter"),
+        ["m2"]
+    );
+}

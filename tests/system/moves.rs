@@ -1,0 +1,71 @@
+//! Moving a meter, which learns of it over the radio.
+
+use gridseal_api::v1::Role;
+
+use crate::support::{System, eventually};
+
+#[tokio::test]
+async fn a_moved_meter_finds_its_new_gateway_and_the_old_one_hands_in_its_backlog() {
+    let mut system = System::start().await;
+    system.add(Role::Gateway, "north", "aggregator").await;
+    let meter = system.meter("m", "--suite laka --station gateway").await;
+    system.stop("aggregator").await;
+    meter.send(0..10, "").succeeds().await;
+
+    assert_eq!(
+        system.cli("meter move m --station north").json().await["moving"],
+        true
+    );
+    let running = meter
+        .command("run --radio-only --transport udp --poll-interval 200ms")
+        .spawn();
+    eventually("the meter confirms", async || {
+        system.cli("meter show m").json().await["moving"] == false
+    })
+    .await;
+    running.stop().await;
+    system.stop("gateway").await;
+    meter.send(10..15, "--radio-only").succeeds().await;
+    system.launch("aggregator").await;
+    system.summary_at("m", 5).await;
+    system.launch("gateway").await;
+    system.summary_at("m", 15).await;
+}
+
+#[tokio::test]
+async fn a_meter_whose_gateway_is_gone_asks_the_registry_where_to_go() {
+    let mut system = System::start().await;
+    let meter = system.meter("m", "").await;
+    system.kill("gateway").await;
+    system
+        .cli("meter move m --station aggregator")
+        .succeeds()
+        .await;
+    meter.send(0..5, "").succeeds().await;
+    system.summary_at("m", 5).await;
+}
+
+#[tokio::test]
+async fn a_new_provider_gets_only_what_comes_after_the_move_and_takes_over_the_commands() {
+    let mut system = System::start().await;
+    system.add(Role::Provider, "second", "").await;
+    let meter = system.meter("m", "--provider provider").await;
+    system.stop("aggregator").await;
+    meter.send(0..10, "").succeeds().await;
+    // Times of receipt are whole seconds.
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    system
+        .cli("meter move m --provider second")
+        .succeeds()
+        .await;
+    meter.send(10..14, "").succeeds().await;
+
+    system.launch("aggregator").await;
+    system.summary_at("m --provider provider", 10).await;
+    system.summary_at("m", 4).await;
+    let _running = meter.command("run --poll-interval 200ms").spawn();
+    assert_eq!(
+        system.cli("command send m disconnect --wait").json().await["state"],
+        "executed"
+    );
+}

@@ -1,0 +1,198 @@
+//! Revoked means revoked, whatever is restarted or restored.
+
+use std::time::Duration;
+
+use gridseal_api::v1::Role;
+
+use crate::support::{Meter, Radio, System, eventually};
+
+/// How long a meter keeps trying before the test believes that it is shut out.
+const TRIAL: Duration = Duration::from_secs(2);
+
+/// Polls in the meter's live session until one goes unanswered.
+async fn until_shut_out(radio: &mut Radio) {
+    let refused = async || {
+        radio.client.send(&[]).unwrap();
+        !radio.gets_through(TRIAL).await
+    };
+    eventually("the session ends", refused).await;
+}
+
+async fn gets_a_new_session(radio: &mut Radio) -> bool {
+    radio.client.reconnect();
+    radio.gets_through(TRIAL).await
+}
+
+#[tokio::test]
+async fn a_revoked_meter_stays_out_through_restarts_and_restores() {
+    let mut system = System::start().await;
+    let (mut revoked, mut honest) = (
+        Radio::enrolled(&system, "revoked", "").await,
+        Radio::enrolled(&system, "honest", "").await,
+    );
+    let late_token = system.cli("meter add late").succeeds().await;
+    revoked.deliver(0).await;
+    honest.deliver(0).await;
+    for name in ["registry", "ca"] {
+        system
+            .cli(&format!("backup {name} --output {name}.backup"))
+            .succeeds()
+            .await;
+    }
+    Meter::at(system.path("late"))
+        .enroll(&late_token)
+        .succeeds()
+        .await;
+
+    system.cli("meter revoke late").succeeds().await;
+    system.cli("meter revoke revoked").succeeds().await;
+    until_shut_out(&mut revoked).await;
+    honest.deliver(1).await;
+
+    system.stop("registry").await;
+    system.stop("gateway").await;
+    system.launch("gateway").await;
+    honest.deliver(2).await;
+    assert!(!revoked.gets_through(TRIAL).await && !gets_a_new_session(&mut revoked).await);
+
+    system.launch("registry").await;
+    system.restore("registry", "registry.backup").await;
+    assert_eq!(
+        system.cli("meter show revoked").json().await["standing"],
+        "revoked"
+    );
+    Meter::at(system.path("late-again"))
+        .enroll(&late_token)
+        .fails(&["revoked"])
+        .await;
+
+    // With both restored, the stations are the last to know, and they teach the others.
+    system.stop("registry").await;
+    system.restore("ca", "ca.backup").await;
+    system.launch("registry").await;
+    system.restore("registry", "registry.backup").await;
+    eventually("the registry knows again", async || {
+        system.cli("meter show revoked").json().await["standing"] == "revoked"
+    })
+    .await;
+    system
+        .cli("meter set-groups revoked touched")
+        .succeeds()
+        .await;
+    honest.deliver(3).await;
+    system.summary_at("honest", 4).await;
+    assert!(!gets_a_new_session(&mut revoked).await);
+}
+
+#[tokio::test]
+async fn a_revocation_takes_hold_even_while_the_ca_is_away() {
+    let mut system = System::start().await;
+    let mut radio = Radio::enrolled(&system, "m", "").await;
+    radio.deliver(0).await;
+    system.stop("ca").await;
+    system
+        .cli("meter revoke m")
+        .fails(&["marked as revoked", "repeat this command"])
+        .await;
+    until_shut_out(&mut radio).await;
+    system.launch("ca").await;
+    system.cli("meter revoke m").succeeds().await;
+}
+
+#[tokio::test]
+async fn a_revoked_gateway_loses_its_link_and_its_access_and_comes_back_with_its_data() {
+    let mut system = System::start().await;
+    system.add(Role::Gateway, "north", "aggregator").await;
+    let meter = system.meter("m", "--station north").await;
+    meter.send(0..5, "").succeeds().await;
+    system.summary_at("m", 5).await;
+
+    system.cli("service revoke north").succeeds().await;
+    eventually("the link is lost", async || {
+        system.log("north").contains("no link")
+    })
+    .await;
+    system.stop("north").await;
+    let before = system.log("north").len();
+    system.launch("north").await;
+    let refusals = async || {
+        system.log("north")[before..]
+            .lines()
+            .filter(|line| line.contains("gateway/north is revoked"))
+            .count()
+    };
+    eventually("the registry and the aggregator refuse it", async || {
+        refusals().await == 2
+    })
+    .await;
+    meter.send(5..9, "").succeeds().await;
+    system.summary_at("m", 5).await;
+
+    std::fs::write(
+        system.path("north.token"),
+        system.cli("service replace north").succeeds().await,
+    )
+    .unwrap();
+    system.stop("north").await;
+    system.launch("north").await;
+    system.summary_at("m", 9).await;
+    // The gateway's keys are all new, so the meter has to ask the registry for them.
+    meter.send(9..12, "").succeeds().await;
+    system.summary_at("m", 12).await;
+}
+
+#[tokio::test]
+async fn a_revoked_operator_loses_open_streams_and_new_calls() {
+    let system = System::start().await;
+    let meter = system.meter("m", "").await;
+    let as_them = system.person("them", "operator").await;
+    let mut watch = system.cli("alarms watch --after 0").words(&as_them).spawn();
+    meter.command("alarm tamper").succeeds().await;
+    meter.once("").succeeds().await;
+    assert!(watch.line().await.contains("tamper"));
+
+    system
+        .cli("operator revoke them")
+        .words(&as_them)
+        .fails(&["may not call", "admin"])
+        .await;
+    system.cli("operator revoke them").succeeds().await;
+    system
+        .cli("meter list")
+        .words(&as_them)
+        .fails(&["operator/them is revoked"])
+        .await;
+    eventually("the stream ends", async || {
+        watch.child.try_wait().unwrap().is_some()
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_replaced_meter_keeps_its_name_and_readings_and_its_old_device_is_out() {
+    let system = System::start().await;
+    let mut old = Radio::enrolled(&system, "m", "").await;
+    old.deliver(0).await;
+    let new = Meter::at(system.path("new"));
+    new.enroll(&system.cli("meter replace m --suite salem").succeeds().await)
+        .succeeds()
+        .await;
+    new.send(0..4, "").succeeds().await;
+    until_shut_out(&mut old).await;
+    system.summary_at("m", 5).await;
+    assert_eq!(system.cli("meter show m").json().await["suite"], "salem");
+}
+
+#[tokio::test]
+async fn losing_the_last_admin_is_mended_at_the_registry() {
+    let mut system = System::start().await;
+    system.cli("operator revoke admin").succeeds().await;
+    system.cli("meter list").fails(&["is revoked"]).await;
+    system.stop("registry").await;
+    system.launch("registry").await;
+    system
+        .cli("login --dir . --token-file registry/admin.token")
+        .succeeds()
+        .await;
+    system.cli("meter list").succeeds().await;
+}

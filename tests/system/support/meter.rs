@@ -1,0 +1,48 @@
+use std::ops::Range;
+use std::path::PathBuf;
+
+use super::{METER, PATIENCE, Program};
+
+/// A meter's directory, for `gridseal-meter`.
+pub(crate) struct Meter {
+    pub(crate) dir: PathBuf,
+}
+
+impl Meter {
+    pub(crate) fn at(dir: PathBuf) -> Self {
+        Self { dir }
+    }
+
+    pub(crate) fn command(&self, words: &str) -> Program {
+        Program::new(METER).words(words).arg("--dir").arg(&self.dir)
+    }
+
+    pub(crate) fn enroll(&self, token: &str) -> Program {
+        self.command("enroll").arg("--token").arg(token)
+    }
+
+    /// Runs until everything is acknowledged.
+    pub(crate) fn once(&self, flags: &str) -> Program {
+        let timeout = if flags.contains("--timeout") {
+            String::new()
+        } else {
+            format!("--timeout {}", PATIENCE.as_secs())
+        };
+        self.command("run --once --log warn")
+            .words(&timeout)
+            .words(flags)
+    }
+
+    /// Sends half hours of 2024, by their number. Half hour `n` uses `n + 1` watt-hours.
+    pub(crate) fn send(&self, half_hours: Range<u64>, flags: &str) -> Program {
+        let at = |n: u64| jiff::Timestamp::from_second(1_704_067_200 + 1800 * n as i64).unwrap();
+        let rows: String = half_hours
+            .map(|n| format!("{},{},{}\n", at(n), at(n + 1), n + 1))
+            .collect();
+        let path = self.dir.join("input.csv");
+        std::fs::write(&path, format!("start,end,import_Wh\n{rows}")).unwrap();
+        self.once(flags)
+            .words("--values interval --input")
+            .arg(path)
+    }
+}

@@ -1,0 +1,42 @@
+mod insider;
+mod meter;
+mod program;
+mod radio;
+mod system;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+pub(crate) use self::insider::insider;
+pub(crate) use self::meter::Meter;
+pub(crate) use self::program::{GRIDSEAL, METER, Program};
+pub(crate) use self::radio::Radio;
+pub(crate) use self::system::System;
+
+/// Long enough for a busy machine. Nothing waits this long unless it has failed.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Repeats `check` until it holds.
+pub(crate) async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !check().await {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+/// A public sample file. Tests that need one are ignored unless asked for.
+pub(crate) fn sample(name: &str) -> String {
+    let dir = std::env::var_os("GRIDSEAL_SAMPLES")
+        .expect("set GRIDSEAL_SAMPLES to the directory of the sample files");
+    PathBuf::from(dir).join(name).to_str().unwrap().to_owned()
+}
+
+/// The text of `field` in each object of a JSON list.
+pub(crate) fn column(list: &serde_json::Value, field: &str) -> Vec<String> {
+    list.as_array()
+        .unwrap()
+        .iter()
+        .map(|row| row[field].as_str().unwrap().to_owned())
+        .collect()
+}

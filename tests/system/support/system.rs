@@ -1,0 +1,168 @@
+use std::path::{Path, PathBuf};
+
+use gridseal_api::v1::Role;
+use gridseal_cli::cluster::Cluster;
+use rustix::process::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{GRIDSEAL, Meter, Program, eventually};
+
+/// The five services in a temporary directory.
+pub(crate) struct System {
+    pub(crate) cluster: Cluster,
+    dir: TempDir,
+}
+
+impl System {
+    pub(crate) async fn start() -> Self {
+        Self::with(&[]).await
+    }
+
+    /// With settings such as `("METER_LIFETIME", "5s")`.
+    pub(crate) async fn with(settings: &[(&str, &str)]) -> Self {
+        let mut system = Self::planned();
+        system.cluster.environment = settings
+            .iter()
+            .map(|(name, value)| (format!("GRIDSEAL_{name}"), value.to_string()))
+            .collect();
+        system.cluster.start().await.unwrap();
+        system
+    }
+
+    /// With nothing running yet.
+    pub(crate) fn planned() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        Self {
+            cluster: Cluster::plan(Path::new(GRIDSEAL), dir.path(), 0).unwrap(),
+            dir,
+        }
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// `gridseal`, as the first admin, in the system's directory.
+    pub(crate) fn cli(&self, words: &str) -> Program {
+        let mut program = Program::new(GRIDSEAL).words(words);
+        program
+            .0
+            .env("GRIDSEAL_CONTEXT", self.cluster.context_path())
+            .current_dir(self.dir.path());
+        program
+    }
+
+    /// Adds and enrols a meter. `choices` are flags of `meter add`.
+    pub(crate) async fn meter(&self, name: &str, choices: &str) -> Meter {
+        let token = self
+            .cli("meter add")
+            .arg(name)
+            .words(choices)
+            .succeeds()
+            .await;
+        let meter = Meter::at(self.path("meters").join(name));
+        meter.enroll(&token).succeeds().await;
+        meter
+    }
+
+    /// Adds a person, and returns the flag that acts as them.
+    pub(crate) async fn person(&self, name: &str, role: &str) -> String {
+        let token = self
+            .cli(&format!("operator add {name} --role {role}"))
+            .succeeds()
+            .await;
+        self.cli(&format!("login --dir {name} --token {token}"))
+            .succeeds()
+            .await;
+        format!("--context {name}/context.toml")
+    }
+
+    pub(crate) async fn add(&mut self, role: Role, name: &str, upstream: &str) {
+        self.cluster.add(role, name, upstream).await.unwrap();
+    }
+
+    pub(crate) async fn stop(&mut self, name: &str) {
+        assert!(
+            self.cluster
+                .signal(name, Signal::TERM)
+                .await
+                .unwrap()
+                .success(),
+            "the {name} did not stop cleanly"
+        );
+    }
+
+    pub(crate) async fn kill(&mut self, name: &str) {
+        self.cluster.signal(name, Signal::KILL).await.unwrap();
+    }
+
+    pub(crate) async fn launch(&mut self, name: &str) {
+        self.cluster.launch(name).await.unwrap();
+    }
+
+    /// Stops a service, and starts it again from the backup in `file`.
+    pub(crate) async fn restore(&mut self, name: &str, file: &str) {
+        self.stop(name).await;
+        std::fs::remove_dir_all(self.path(name)).unwrap();
+        self.cli(&format!("restore {file} --dir {name}"))
+            .succeeds()
+            .await;
+        self.launch(name).await;
+    }
+
+    /// Waits until the provider has at least `readings` of the meter, and checks that it has no more.
+    /// `meter` may be followed by flags.
+    pub(crate) async fn summary_at(&self, meter: &str, readings: u64) -> Value {
+        let mut summary = Value::Null;
+        let arrived = async || {
+            summary = self.cli("readings summary").words(meter).try_json().await;
+            summary["readings"].as_u64() >= Some(readings)
+        };
+        eventually(&format!("{meter} has {readings} readings"), arrived).await;
+        assert_eq!(summary["readings"], readings);
+        summary
+    }
+
+    pub(crate) async fn status(&self, name: &str) -> Value {
+        self.cli("status").json().await["services"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|service| service["name"] == name)
+            .unwrap()
+            .clone()
+    }
+
+    /// Waits until no station holds anything.
+    pub(crate) async fn drained(&self) {
+        for name in self.cluster.names().iter().rev() {
+            eventually("the outboxes are empty", async || {
+                self.status(name).await["backlog_bytes"]
+                    .as_u64()
+                    .unwrap_or(0)
+                    == 0
+            })
+            .await;
+        }
+    }
+
+    pub(crate) fn log(&self, name: &str) -> String {
+        std::fs::read_to_string(self.cluster.log_path(name)).unwrap_or_default()
+    }
+}
+
+impl Drop for System {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for name in self.cluster.names() {
+                let log = self.log(&name);
+                let lines: Vec<_> = log.lines().collect();
+                eprintln!(
+                    "--- {name}\n{}",
+                    lines[lines.len().saturating_sub(12)..].join("\n")
+                );
+            }
+        }
+    }
+}
