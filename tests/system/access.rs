@@ -32,7 +32,7 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
     let (servers, callers): (&[Role], &[Role]) = match method {
         "Check" | "Watch" => return true,
         "ServerReflectionInfo" => return caller.is_some(),
-        "Enroll" => return matches!(server, Ca | Registry),
+        "Introduce" | "Enroll" => return matches!(server, Ca | Registry),
         "Relay" => return server == Registry,
         "Exchange" => return matches!(server, Gateway | Aggregator),
         "Renew" if server == Ca => (&[Ca], &[Registry]),
@@ -44,10 +44,11 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "WatchDirectory" => (&[Registry], &[Gateway, Aggregator, Provider]),
         "OpenLink" if server == Provider => (&[Provider], &[Aggregator]),
         "OpenLink" => (&[Gateway, Aggregator], &[Gateway]),
+        "GetStatus" if server == Ca => (&[Ca], &[Registry, Admin, Operator, ReadOnly]),
         "GetStatus" => (&SERVICES, readers),
         "CreateBackup" => (&SERVICES, &[Admin]),
         "ListAuditEntries" => (&[Registry, Provider], readers),
-        "GetMeter" | "ListMeters" | "ListMembers" => (&[Registry], readers),
+        "GetMeter" | "ListMeters" | "ListMembers" | "GetCaStatus" => (&[Registry], readers),
         "AddMeter" | "AddMeters" | "MoveMeter" | "SetMeterGroups" | "ReplaceMeter"
         | "RevokeMeter" => (&[Registry], &[Admin, Operator]),
         "AddMember" | "SetMemberAddress" | "ReplaceMember" | "RevokeMember" => {

@@ -14,4 +14,5 @@ mod london;
 mod moves;
 mod renewal;
 mod revocation;
+mod secrets;
 mod support;

@@ -63,6 +63,16 @@ impl Connection {
         &self.path
     }
 
+    pub(crate) fn registry_address(&self) -> &str {
+        &self.context.registry
+    }
+
+    /// Notes in the context file where services are from here.
+    pub(crate) fn set_addresses(&mut self, addresses: Vec<(String, String)>) -> Result<()> {
+        self.context.addresses.extend(addresses);
+        self.context.save(&self.path)
+    }
+
     pub fn dialer(&self) -> &Dialer {
         &self.dialer
     }
@@ -108,7 +118,7 @@ impl Connection {
             let recall = |service: &Service| Member {
                 name: service.name.clone(),
                 role: Role::from_name(&service.role).unwrap_or_default().into(),
-                address: service.address.clone(),
+                address: self.context.address_of(&service.name, &service.address),
                 ..Default::default()
             };
             return Ok(self.context.services.iter().map(recall).collect());
@@ -134,6 +144,9 @@ impl Connection {
             context.services = known;
             // A context that cannot be written to works all the same.
             let _ = context.save(&self.path);
+        }
+        for service in &mut services {
+            service.address = self.context.address_of(&service.name, &service.address);
         }
         Ok(services)
     }

@@ -1,5 +1,6 @@
 //! The context file: where a system is, and which credentials to use there.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
@@ -19,6 +20,9 @@ pub(crate) struct Context {
     pub(crate) registry: String,
     /// Relative to this file.
     credentials: PathBuf,
+    /// By name, where services are from here if not at their registered addresses.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) addresses: BTreeMap<String, String>,
     /// As the registry last listed them, for when it is away.
     #[serde(default)]
     pub(crate) services: Vec<Service>,
@@ -38,6 +42,7 @@ impl Context {
             version: VERSION,
             registry: registry.to_owned(),
             credentials: CREDENTIALS_DIR.into(),
+            addresses: BTreeMap::new(),
             services: Vec::new(),
         }
     }
@@ -66,6 +71,14 @@ impl Context {
 
     pub(crate) fn save(&self, path: &Path) -> Result<()> {
         Ok(file::replace(path, toml::to_string(self)?.as_bytes())?)
+    }
+
+    /// Where to reach the service called `name` from here.
+    pub(crate) fn address_of(&self, name: &str, registered: &str) -> String {
+        self.addresses
+            .get(name)
+            .map_or(registered, String::as_str)
+            .to_owned()
     }
 
     /// Where the credentials are, if this context's file is at `path`.

@@ -16,8 +16,8 @@ use anyhow::Result;
 use gridseal_runtime::{process, settings};
 
 use crate::commands::{
-    alarms, audit, backup, command, demo, dev, expiring, login, member, meter, readings, serve,
-    status,
+    alarms, audit, backup, bench, command, demo, dev, expiring, login, member, meter, probe,
+    readings, secrets, serve, status,
 };
 pub use crate::connection::Connection;
 use crate::output::Output;
@@ -61,6 +61,15 @@ enum Command {
         after_help = "Example:\n  gridseal login --dir ~/.gridseal --token-file registry/admin.token"
     )]
     Login(login::Options),
+    /// Write random join secrets or passphrases, one to a file
+    #[command(after_help = "Example:\n  gridseal secrets registry.secret gateway.secret")]
+    Secrets(secrets::Options),
+    /// Succeed if services say on their monitoring ports that they are ready
+    #[command(after_help = "Example:\n  gridseal probe gateway:9400 --wait 1m")]
+    Probe(probe::Options),
+    /// Measure the system
+    #[command(subcommand)]
+    Bench(bench::Command),
     /// Show every service's health and backlog
     #[command(after_help = "Example:\n  gridseal status")]
     Status,
@@ -115,6 +124,9 @@ async fn execute(cli: Cli) -> Result<()> {
         Command::Dev(options) => dev::run(options).await,
         Command::Serve(options) => serve::run(*options).await,
         Command::Login(options) => login::run(options).await,
+        Command::Secrets(options) => secrets::run(&options),
+        Command::Probe(options) => probe::run(options).await,
+        Command::Bench(command) => bench::run(command, connect()).await,
         Command::Status => status::run(&connect().await?, output).await,
         Command::Meter(command) => meter::run(command, &connect().await?, output).await,
         Command::Service(command) => member::run_service(command, &connect().await?, output).await,

@@ -13,6 +13,7 @@ use crate::agent::{Agent, Settings, Until};
 use crate::alarms;
 use crate::enrolment::{self, Enrolment};
 use crate::input::{self, InputOptions};
+use crate::join::JoinOptions;
 
 /// The Gridseal meter agent: it sends readings to a station and carries out commands
 #[derive(clap::Parser)]
@@ -78,6 +79,8 @@ struct Run {
     #[command(flatten)]
     config: ConfigFile,
     #[command(flatten)]
+    join: JoinOptions,
+    #[command(flatten)]
     input: InputOptions,
     #[command(flatten)]
     log: LogOptions,
@@ -140,6 +143,9 @@ async fn run(options: Run) -> Result<()> {
             stop.cancel();
         });
     }
+    stop.run_until_cancelled(options.join.enroll(&options.home.dir))
+        .await
+        .context("stopped before enrolling")??;
     let mut agent = Agent::open(&options.home.dir, options.settings)?;
     let feed = options.input.feed(&mut agent, until)?;
     let report = agent.run_with(feed, until, stop).await?;

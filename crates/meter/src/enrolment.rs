@@ -126,6 +126,11 @@ impl Enrolment {
     }
 }
 
+/// What the protocol's client needs in order to be the meter in `dir`.
+pub fn profile(dir: &Path) -> Result<Profile> {
+    Enrolment::load(dir)?.client_profile()
+}
+
 /// Enrols the meter in `dir`, and returns its name. Cut off at any point, it can be run again.
 /// `replace` lets a new token take the place of an earlier enrolment, and keeps the outbox.
 pub async fn enroll(dir: &Path, token: &JoinToken, replace: bool) -> Result<String> {

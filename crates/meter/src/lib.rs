@@ -9,12 +9,13 @@ mod commands;
 mod controls;
 mod enrolment;
 mod input;
+mod join;
 mod outbox;
 mod transport;
 
 pub use agent::{Agent, Report, Settings, Until};
 pub use cli::main;
-pub use enrolment::enroll;
+pub use enrolment::{enroll, profile};
 pub use input::household::Household;
 pub use outbox::Outbox;
 pub use transport::Transport;

@@ -76,7 +76,8 @@ impl fmt::Display for Target {
 /// Whom a caller trusts, and what it shows.
 #[derive(Clone, Debug)]
 pub struct Dialer {
-    root_fingerprint: Vec<u8>,
+    /// Any root will do if there is none.
+    root_fingerprint: Option<Vec<u8>>,
     certificate: Option<Arc<CertifiedKey>>,
     revocations: Option<Arc<RevocationList>>,
     heeds_expiry: bool,
@@ -93,9 +94,17 @@ impl Dialer {
         Self::pinning(token.root_fingerprint.clone())
     }
 
+    /// Trusts any CA, so only for a call that gives nothing away and whose answer proves itself.
+    pub(crate) fn unverified() -> Self {
+        Self {
+            root_fingerprint: None,
+            ..Self::pinning(Vec::new())
+        }
+    }
+
     fn pinning(root_fingerprint: Vec<u8>) -> Self {
         Self {
-            root_fingerprint,
+            root_fingerprint: Some(root_fingerprint),
             certificate: None,
             revocations: None,
             heeds_expiry: true,
@@ -183,9 +192,10 @@ struct Verifier {
 
 impl Verifier {
     fn check(&self, leaf: &CertificateDer, chain: &[CertificateDer]) -> Result<(), String> {
+        let pinned = self.dialer.root_fingerprint.as_deref();
         let root = chain
             .iter()
-            .find(|root| Sha256::digest(root)[..] == self.dialer.root_fingerprint[..]);
+            .find(|root| pinned.is_none_or(|pinned| Sha256::digest(root)[..] == *pinned));
         let peer = root.and_then(|root| tls::verify(leaf, root, webpki::KeyUsage::server_auth()));
         let peer: Peer = peer.ok_or("its certificate is from another CA")?;
         let Target { role, name, .. } = &self.target;

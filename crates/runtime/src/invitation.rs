@@ -65,6 +65,10 @@ impl Invitation {
         token.to_text()
     }
 
+    pub(crate) fn withdraw(txn: &mut Txn, secret_hash: &[u8]) {
+        txn.delete(&INVITATIONS, secret_hash);
+    }
+
     pub fn find(txn: &Txn, secret: &[u8]) -> Result<Self> {
         txn.get(&INVITATIONS, hash_secret(secret))?
             .ok_or_else(|| refusal("is not known here"))
@@ -99,6 +103,7 @@ impl Invitation {
 
     pub fn spend(mut self, txn: &mut Txn, secret: &[u8], answer: Answer) {
         self.answer = Some(answer);
+        self.expires_at = self.expires_at.min(time::now() + DEFAULT_LIFETIME);
         txn.put(&INVITATIONS, hash_secret(secret), &self);
     }
 }

@@ -13,6 +13,7 @@ mod options;
 mod peer;
 pub mod process;
 mod revocations;
+pub mod secret;
 pub mod server;
 pub mod settings;
 mod sweep;

@@ -7,6 +7,7 @@ use gridseal_api::v1::{JoinToken, Role};
 use gridseal_store::{Format, Store};
 
 use crate::process::LogOptions;
+use crate::secret::JoinSecret;
 use crate::settings::ConfigFile;
 
 /// The port of a service that is told no other.
@@ -96,10 +97,28 @@ impl TokenOptions {
 pub struct JoinOptions {
     #[command(flatten)]
     pub(crate) token: TokenOptions,
+    /// In place of a token, a file with the secret that the issuer was given for this service; needs --issuer
+    #[arg(long, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
     /// Where the registry is (for the registry: the CA), if not where the token said
     #[arg(long, value_name = "HOST:PORT")]
     pub(crate) issuer: Option<String>,
     /// For how long to keep trying to join before giving up
     #[arg(long, default_value = "10s", value_parser = humantime::parse_duration, value_name = "DURATION")]
     pub(crate) join_timeout: Duration,
+}
+
+impl JoinOptions {
+    /// The token, or else the one that the secret stands for.
+    pub(crate) fn read(&self, role: Role) -> Result<Option<JoinToken>> {
+        match (self.token.read()?, &self.secret_file, &self.issuer) {
+            (None, Some(path), Some(issuer)) => {
+                Ok(Some(JoinSecret::read(path)?.token(role, issuer)))
+            }
+            (None, Some(_), None) => Err(anyhow!(
+                "a secret does not say where to enrol; pass --issuer HOST:PORT"
+            )),
+            (token, ..) => Ok(token),
+        }
+    }
 }

@@ -19,6 +19,7 @@ use gridseal_api::v1::ca_service_server::CaServiceServer;
 use gridseal_api::v1::enrollment_service_server::EnrollmentServiceServer;
 use gridseal_api::v1::{IssueRequest, KeyRequests, RenewResponse, Role, Subject};
 use gridseal_runtime::identity::{NewKeys, StoredIdentity};
+use gridseal_runtime::secret::JoinSecret;
 use gridseal_runtime::server::{self, Listener, MAX_LIST_MESSAGE, MAX_OPEN_REQUEST};
 use gridseal_runtime::{Node, Operations, ServiceOptions};
 use gridseal_store::Format;
@@ -42,7 +43,10 @@ pub struct Options {
     /// Where the registry reaches the CA [default: the listen address]
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<String>,
-    /// Revoke the registry's certificates and write a new registry.token; pass it for one start only
+    /// A file with the secret by which the registry joins; no registry.token is written then
+    #[arg(long, value_name = "FILE")]
+    registry_secret_file: Option<PathBuf>,
+    /// Revoke the registry's certificates, and write a new registry.token or take a new secret; pass it for one start only
     #[arg(long)]
     reset_registry: bool,
     #[command(flatten)]
@@ -89,6 +93,8 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
         .as_deref()
         .map(vault::read_passphrase)
         .transpose()?;
+    let secret = options.registry_secret_file.as_deref();
+    let secret = secret.map(JoinSecret::read).transpose()?;
     let store = options.service.open_store(STORE)?;
     let roots = roots::open(
         &store,
@@ -115,7 +121,10 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     node.renew_with(certify);
 
     let revoker = Arc::new(Revoker::new(&node, &authority));
-    registry::invite(&node, &revoker, &address, options.reset_registry).await?;
+    match secret {
+        Some(secret) => registry::offer(&node, &revoker, secret, options.reset_registry).await?,
+        None => registry::invite(&node, &revoker, &address, options.reset_registry).await?,
+    }
     let enrollment = registry::Enrollment {
         node: node.clone(),
         authority: authority.clone(),

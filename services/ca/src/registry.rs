@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use gridseal_api::v1::enrollment_service_server::EnrollmentService;
 use gridseal_api::v1::{
-    EnrollRequest, EnrollResponse, IssueRequest, JoinToken, RelayRequest, RelayResponse,
-    RenewRequest, RenewResponse, Role, Subject,
+    EnrollRequest, EnrollResponse, IntroduceRequest, IntroduceResponse, IssueRequest, JoinToken,
+    RelayRequest, RelayResponse, RenewRequest, RenewResponse, Role, Subject,
 };
 use gridseal_api::{Error, Result, time};
 use gridseal_runtime::Node;
 use gridseal_runtime::invitation::{self, Answer, DEFAULT_LIFETIME, Invitation};
+use gridseal_runtime::secret::{self, JoinSecret};
 use gridseal_runtime::server::Reply;
 use gridseal_store::{Table, Txn, file};
 use tonic::{Request, Response};
@@ -31,6 +32,15 @@ struct Registry {
 impl Registry {
     fn load(txn: &Txn) -> Result<Self> {
         Ok(txn.get(&REGISTRY, "")?.unwrap_or_default())
+    }
+
+    fn start_over(txn: &mut Txn) -> Result<Self> {
+        let registry = Self {
+            generation: txn.next("generation", time::now_micros())?,
+            enrolled: false,
+        };
+        txn.put(&REGISTRY, "", &registry);
+        Ok(registry)
     }
 
     fn subject(&self) -> Subject {
@@ -59,11 +69,7 @@ pub(crate) async fn invite(
     }
     let token = JoinToken::generate(Role::Registry, address, &node.identity().anchors.x509_root);
     let offer = store.write(move |txn| {
-        let registry = Registry {
-            generation: txn.next("generation", time::now_micros())?,
-            enrolled: false,
-        };
-        txn.put(&REGISTRY, "", &registry);
+        let registry = Registry::start_over(txn)?;
         Ok::<_, Error>(Invitation::offer(
             txn,
             &token,
@@ -76,6 +82,36 @@ pub(crate) async fn invite(
     Ok(())
 }
 
+/// Lets a registry join by `secret`. One that has been offered before changes nothing, even with
+/// `reset`, which could otherwise shut out the registry and leave no way in.
+pub(crate) async fn offer(
+    node: &Node,
+    revoker: &Revoker,
+    secret: JoinSecret,
+    reset: bool,
+) -> Result<()> {
+    let (store, asked) = (node.store(), secret.clone());
+    if store.read(move |txn| asked.was_offered(txn)).await? {
+        if reset {
+            tracing::warn!("--reset-registry does nothing without a new secret");
+        }
+        return Ok(());
+    }
+    let registry = store.read(Registry::load).await?;
+    if reset {
+        revoker.revoke(registry.subject(), Vec::new()).await?;
+    } else if registry.enrolled {
+        tracing::warn!("a registry has enrolled, so the new secret needs --reset-registry");
+        return Ok(());
+    }
+    let root = node.identity().anchors.x509_root.clone();
+    let offer = store.write(move |txn| {
+        let subject = Registry::start_over(txn)?.subject();
+        secret.offer(txn, subject, &root)
+    });
+    offer.await
+}
+
 pub(crate) struct Enrollment {
     pub(crate) node: Node,
     pub(crate) authority: Arc<Authority>,
@@ -83,6 +119,12 @@ pub(crate) struct Enrollment {
 
 #[tonic::async_trait]
 impl EnrollmentService for Enrollment {
+    async fn introduce(&self, request: Request<IntroduceRequest>) -> Reply<IntroduceResponse> {
+        let (store, request) = (self.node.store(), request.into_inner());
+        let found = store.read(move |txn| secret::introduction(txn, &request));
+        Ok(Response::new(found.await?))
+    }
+
     async fn enroll(&self, request: Request<EnrollRequest>) -> Reply<EnrollResponse> {
         let EnrollRequest {
             secret,

@@ -179,6 +179,11 @@ impl RegistryService for Registry {
         }))
     }
 
+    async fn get_ca_status(&self, _: Request<GetCaStatusRequest>) -> Reply<GetCaStatusResponse> {
+        let status = Some(self.ca_status().await?);
+        Ok(Response::new(GetCaStatusResponse { status }))
+    }
+
     async fn set_member_address(
         &self,
         request: Request<SetMemberAddressRequest>,

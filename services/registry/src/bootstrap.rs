@@ -6,18 +6,25 @@ use gridseal_runtime::invitation::{DEFAULT_LIFETIME, Invitation};
 use gridseal_store::{Span, Txn, file};
 
 use crate::Registry;
+use crate::declared::Declared;
 use crate::fleet::{MEMBERS, MemberRecord};
 
 const FIRST_ADMIN: &str = "admin";
 const TOKEN_FILE: &str = "admin.token";
-const ACTOR: &str = "registry/registry";
+pub(crate) const ACTOR: &str = "registry/registry";
 
-pub(crate) async fn prepare(registry: &Registry, reset_admin: bool) -> Result<()> {
+pub(crate) async fn prepare(
+    registry: &Registry,
+    declared: Declared,
+    reset_admin: bool,
+) -> anyhow::Result<()> {
     // A restored registry should know of later revocations before it takes its first call.
     let _ = registry
         .sync_revocations(registry.node.revocations().to_bytes())
         .await;
     registry.write(list_issuers).await?;
+    let admin_is_declared = declared.has_admin();
+    declared.apply(registry).await?;
 
     let path = registry.node.store().dir().join(TOKEN_FILE);
     let offered = std::fs::read_to_string(&path).unwrap_or_default();
@@ -29,7 +36,7 @@ pub(crate) async fn prepare(registry: &Registry, reset_admin: bool) -> Result<()
             ))
         })
         .await?;
-    if has_way_in && !reset_admin {
+    if (has_way_in || admin_is_declared) && !reset_admin {
         return Ok(());
     }
     let token = match first_admin {

@@ -3,7 +3,11 @@
 use std::time::Duration;
 
 use gridseal_api::v1::ca_service_client::CaServiceClient;
-use gridseal_api::v1::{Grant, IssueRequest, RevokeRequest, Subject, SyncRevocationsRequest};
+use gridseal_api::v1::operations_service_client::OperationsServiceClient;
+use gridseal_api::v1::{
+    GetStatusRequest, GetStatusResponse, Grant, IssueRequest, RevokeRequest, Subject,
+    SyncRevocationsRequest,
+};
 use gridseal_api::{Error, Result};
 use gridseal_runtime::server::MAX_LIST_MESSAGE;
 use gridseal_runtime::{Backoff, process};
@@ -59,6 +63,11 @@ impl Registry {
             .revocations()
             .adopt(if newest.is_empty() { &offered } else { &newest })
             .await
+    }
+
+    pub(crate) async fn ca_status(&self) -> Result<GetStatusResponse> {
+        let mut ca = OperationsServiceClient::new(self.node.issuer_channel().await?);
+        self.call(|_| ca.get_status(GetStatusRequest {})).await
     }
 
     async fn call<T, F>(&self, call: impl FnOnce(CaServiceClient<Channel>) -> F) -> Result<T>

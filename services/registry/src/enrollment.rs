@@ -9,7 +9,7 @@ use gridseal_api::{Error, RENEWAL_CONTEXT, Result, hash_secret, time};
 use gridseal_protocol::{Certificate, Issued};
 use gridseal_runtime::invitation::{self, Answer, Invitation};
 use gridseal_runtime::server::{self, Reply};
-use gridseal_runtime::{Peer, audit};
+use gridseal_runtime::{Peer, audit, secret};
 use gridseal_store::Txn;
 use tonic::{Request, Response};
 
@@ -24,6 +24,12 @@ pub(crate) enum Invitee {
 
 #[tonic::async_trait]
 impl EnrollmentService for Registry {
+    async fn introduce(&self, request: Request<IntroduceRequest>) -> Reply<IntroduceResponse> {
+        let request = request.into_inner();
+        let found = self.read(move |_, txn| secret::introduction(txn, &request));
+        Ok(Response::new(found.await?))
+    }
+
     async fn enroll(&self, request: Request<EnrollRequest>) -> Reply<EnrollResponse> {
         let EnrollRequest { secret, keys, .. } = request.into_inner();
         let keys = keys.unwrap_or_default();

@@ -4,6 +4,7 @@
 mod api;
 mod bootstrap;
 mod ca;
+mod declared;
 mod directory;
 mod enrollment;
 mod fleet;
@@ -11,6 +12,7 @@ mod members;
 mod meters;
 mod relay;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -26,6 +28,8 @@ use gridseal_store::{Format, Txn};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
+use crate::declared::Declared;
+
 const STORE: Format = Format {
     kind: "registry store",
     version: 1,
@@ -37,6 +41,9 @@ pub struct Options {
     /// Where everyone reaches the registry; it goes into their tokens [default: the listen address]
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<String>,
+    /// A TOML file of services, people and meters that join by secrets; it is applied at every start
+    #[arg(long, value_name = "FILE")]
+    members_file: Option<PathBuf>,
     /// Revoke the person called `admin` and write a new admin.token; pass it for one start only
     #[arg(long)]
     reset_admin: bool,
@@ -92,6 +99,8 @@ impl Registry {
 pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let listener = Listener::bind(&options.service, Role::Registry)?;
     let address = listener.public_address(options.advertise.as_deref())?;
+    let declared = options.members_file.as_deref().map(Declared::load);
+    let declared = declared.transpose()?.unwrap_or_default();
     let store = options.service.open_store(STORE)?;
     let node = Node::join(store, Role::Registry, &options.join, &address, shutdown).await?;
     let relay_key = node.store().write(relay::key).await?;
@@ -101,7 +110,7 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
         relay_key: Arc::new(relay_key),
     };
 
-    bootstrap::prepare(&registry, options.reset_admin).await?;
+    bootstrap::prepare(&registry, declared, options.reset_admin).await?;
     node.spawn(ca::follow_revocations(registry.clone()));
     invitation::sweep(&node);
     let routes = Routes::new(RegistryServiceServer::new(registry.clone()))

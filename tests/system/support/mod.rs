@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use self::insider::insider;
 pub(crate) use self::meter::Meter;
-pub(crate) use self::program::{GRIDSEAL, METER, Program};
+pub(crate) use self::program::{Background, GRIDSEAL, METER, Program};
 pub(crate) use self::radio::Radio;
 pub(crate) use self::system::System;
 

@@ -3,6 +3,7 @@
 pub(crate) mod alarms;
 pub(crate) mod audit;
 pub(crate) mod backup;
+pub(crate) mod bench;
 pub(crate) mod command;
 pub(crate) mod demo;
 pub(crate) mod dev;
@@ -11,6 +12,8 @@ mod import;
 pub(crate) mod login;
 pub(crate) mod member;
 pub(crate) mod meter;
+pub(crate) mod probe;
 pub(crate) mod readings;
+pub(crate) mod secrets;
 pub(crate) mod serve;
 pub(crate) mod status;

@@ -3,7 +3,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, stream};
 use gridseal_api::v1::operations_service_client::OperationsServiceClient;
-use gridseal_api::v1::{GetStatusRequest, GetStatusResponse, Member};
+use gridseal_api::v1::{GetCaStatusRequest, GetStatusRequest, GetStatusResponse, Member, Role};
 use gridseal_runtime::process::describe;
 use serde_json::{Value, json};
 
@@ -24,6 +24,11 @@ pub(crate) async fn run(connection: &Connection, output: Output) -> Result<()> {
 }
 
 async fn probe(connection: &Connection, service: &Member) -> Result<GetStatusResponse> {
+    if service.role() == Role::Ca
+        && let Ok(Some(status)) = tokio::time::timeout(PROBE_TIMEOUT, ca_status(connection)).await
+    {
+        return Ok(status);
+    }
     let call = async {
         Ok(
             OperationsServiceClient::new(connection.channel(service).await?)
@@ -36,6 +41,13 @@ async fn probe(connection: &Connection, service: &Member) -> Result<GetStatusRes
         .await
         .ok()
         .context("it does not answer")?
+}
+
+/// A network may let only the registry reach the CA.
+async fn ca_status(connection: &Connection) -> Option<GetStatusResponse> {
+    let mut registry = connection.registry().await.ok()?;
+    let answer = registry.get_ca_status(GetCaStatusRequest {}).await.ok()?;
+    answer.into_inner().status
 }
 
 fn row(service: &Member, probed: Result<GetStatusResponse>) -> Value {

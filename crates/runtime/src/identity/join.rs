@@ -10,11 +10,11 @@ use tonic::{Code, Status};
 
 use super::{IDENTITY, NewKeys, StoredIdentity};
 use crate::client::{Dialer, Target};
-use crate::{Backoff, JoinOptions};
+use crate::{Backoff, JoinOptions, secret};
 
 /// Keys that await their certificates, by the context of their proofs.
 const NEW_KEYS: Table<NewKeys> = Table::new("new keys");
-const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 const UNFINISHED_FILE: &str = "enrolling.key";
 const UNFINISHED: Format = Format {
     kind: "enrolment key file",
@@ -33,6 +33,7 @@ struct Unfinished {
 /// Trades `token` for certificates on `keys`. `own_address` is empty for all but the registry.
 async fn enroll(token: &JoinToken, keys: &NewKeys, own_address: &str) -> Result<EnrollResponse> {
     let issuer = Target::issuer_of(token.role(), &token.address);
+    let token = &secret::complete(token, &issuer).await?;
     let channel = Dialer::for_token(token).connect(&issuer).await?;
     let mut request = tonic::Request::new(EnrollRequest {
         secret: token.secret.clone(),
@@ -82,9 +83,11 @@ pub(crate) async fn join(
 ) -> Result<StoredIdentity> {
     let held = store.read(|txn| txn.get(&IDENTITY, "")).await?;
     let token = match &held {
-        None => options.token.require()?,
+        None => options
+            .read(role)?
+            .map_or_else(|| options.token.require(), Ok)?,
         // A token file may well be gone once it has been used.
-        Some(held) => match options.token.read().ok().flatten() {
+        Some(held) => match options.read(role).ok().flatten() {
             Some(token) if hash_secret(&token.secret)[..] != held.token_hash[..] => token,
             _ => return Ok(held.clone()),
         },
@@ -122,13 +125,7 @@ async fn join_with(
     token.address = options.issuer.clone().unwrap_or(token.address);
 
     let keys = new_keys(store, role, &identity.token_hash).await?;
-    let (deadline, mut backoff) = (Instant::now() + options.join_timeout, Backoff::reconnect());
-    let response = loop {
-        match enroll(&token, &keys, own_address).await {
-            Err(error) if may_pass(&error) && Instant::now() < deadline => backoff.pause().await,
-            outcome => break outcome?,
-        }
-    };
+    let response = keep_trying(options.join_timeout, || enroll(&token, &keys, own_address)).await?;
     let secrets = response.station_secrets.unwrap_or_default();
     identity.neighbourhood_key = secrets.neighbourhood_key;
     identity.laka_master = secrets.laka_master;
@@ -140,6 +137,20 @@ async fn join_with(
     save(store, &joined).await?;
     tracing::info!(name = response.name, "enrolled");
     Ok(joined)
+}
+
+/// Repeats `attempt` until it succeeds, a server refuses it for good, or `patience` has run out.
+pub async fn keep_trying<T, F>(patience: Duration, attempt: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = Result<T>>,
+{
+    let (started, mut backoff) = (Instant::now(), Backoff::reconnect());
+    loop {
+        match attempt().await {
+            Err(error) if may_pass(&error) && started.elapsed() < patience => backoff.pause().await,
+            outcome => return outcome,
+        }
+    }
 }
 
 fn may_pass(error: &anyhow::Error) -> bool {

@@ -15,8 +15,8 @@ use gridseal_store::Table;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use rustls::sign::CertifiedKey;
 
-pub(crate) use self::join::join;
-pub use self::join::{enroll_from, finish_enrolment};
+pub(crate) use self::join::{CALL_TIMEOUT, join};
+pub use self::join::{enroll_from, finish_enrolment, keep_trying};
 pub use self::keys::NewKeys;
 pub use self::renewal::renewal_due;
 pub(crate) use self::renewal::{ask_issuer, keep_fresh};

@@ -1,0 +1,27 @@
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use gridseal_store::file;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The files to create; one that exists is left as it is
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// The user who is to own the new files, if not you
+    #[arg(long, value_name = "UID")]
+    owner: Option<u32>,
+}
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    for path in options.files.iter().filter(|path| !path.exists()) {
+        file::replace_with(path, |file| {
+            writeln!(file, "{}", hex::encode(rand::random::<[u8; 32]>()))
+                .and_then(|()| std::os::unix::fs::fchown(&*file, options.owner, None))
+                .with_context(|| format!("cannot write {}", path.display()))
+        })?;
+        eprintln!("created {}", path.display());
+    }
+    Ok(())
+}
