@@ -54,7 +54,9 @@ impl From<Error> for Status {
             Error::Full(_) | Error::Store(gridseal_store::Error::DiskFull) => {
                 Code::ResourceExhausted
             }
-            Error::Unavailable(_) => Code::Unavailable,
+            Error::Unavailable(_) | Error::Store(gridseal_store::Error::Database(_)) => {
+                Code::Unavailable
+            }
             Error::Store(_) | Error::Internal(_) => {
                 tracing::error!(%error, "a call failed");
                 return Status::internal("internal error; the service's log has the cause");

@@ -6,6 +6,7 @@ mod error;
 pub mod names;
 pub mod paging;
 mod placement;
+mod profile;
 mod reading;
 mod role;
 pub mod time;

@@ -58,7 +58,7 @@ pub struct Cluster {
     program: PathBuf,
     dir: PathBuf,
     plan: Plan,
-    /// Extra `GRIDSEAL_*` variables for the services.
+    /// Extra variables for the services. One named `service/NAME` is for that service alone.
     pub environment: Vec<(String, String)>,
     running: BTreeMap<String, Process>,
 }
@@ -156,10 +156,22 @@ impl Cluster {
             .create(true)
             .append(true)
             .open(self.log_path(name))?;
+        let own = |variable: &str| {
+            variable
+                .split_once('/')
+                .map_or(Some(variable), |(whose, variable)| {
+                    (whose == name).then_some(variable)
+                })
+                .map(str::to_owned)
+        };
         command
             .env_remove("GRIDSEAL_TOKEN")
-            .env_remove("GRIDSEAL_CONFIG")
-            .envs(self.environment.iter().cloned());
+            .env_remove("GRIDSEAL_CONFIG");
+        command.envs(
+            self.environment
+                .iter()
+                .filter_map(|(variable, value)| Some((own(variable)?, value))),
+        );
         let mut child = command
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
@@ -345,7 +357,7 @@ impl Cluster {
 
 /// Walks the ports below those that the system gives to outgoing connections, since one of those
 /// could take a service's port while it is stopped.
-fn next_port() -> u16 {
+pub fn next_port() -> u16 {
     static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| AtomicU16::new(rand::random()));
     10_000 + NEXT.fetch_add(1, Ordering::Relaxed) % 22_000
 }

@@ -104,6 +104,11 @@ enum Command {
     /// Make a service's directory from a backup
     #[command(after_help = "Example:\n  gridseal restore registry.backup --dir registry")]
     Restore(backup::Restore),
+    /// Copy a registry's or provider's store into PostgreSQL
+    #[command(
+        after_help = "Example:\n  gridseal migrate --dir provider --database-url postgres://gridseal@localhost/gridseal"
+    )]
+    Migrate(commands::migrate::Options),
 }
 
 /// Runs `gridseal`.
@@ -140,5 +145,6 @@ async fn execute(cli: Cli) -> Result<()> {
         Command::Audit(command) => audit::run(command, &connect().await?, output).await,
         Command::Backup(options) => backup::create(options, connect()).await,
         Command::Restore(options) => backup::restore(&options),
+        Command::Migrate(options) => commands::migrate::run(options).await,
     }
 }

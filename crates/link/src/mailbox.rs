@@ -13,6 +13,8 @@ use tokio::sync::watch;
 
 /// By meter, number and signer.
 pub(crate) const PENDING: Table<RoutedCommand> = Table::new("pending commands");
+/// Counts commands, for other replicas.
+const ARRIVALS: &str = "pending commands";
 
 const MAX_PER_METER: usize = 64;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
@@ -33,9 +35,15 @@ impl Mailbox {
             }
             Ok(())
         });
-        Self {
+        let mailbox = Self {
             arrivals: watch::Sender::new(()),
-        }
+        };
+        let announcer = mailbox.clone();
+        node.follow_replicas(ARRIVALS, move |_| {
+            announcer.announce();
+            std::future::ready(Ok(()))
+        });
+        mailbox
     }
 
     /// Call it once the transaction that held [`put`] is committed.
@@ -67,6 +75,7 @@ pub fn put(txn: &mut Txn, meter: &str, command: &SignedCommand) -> Result<()> {
             "{MAX_PER_METER} commands are already waiting for this meter; let some run or expire first"
         )));
     }
+    txn.next(ARRIVALS, 0)?;
     txn.put(
         &PENDING,
         key,

@@ -6,9 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use gridseal_api::v1::{JoinToken, MeterProfile, ProfileResponse, Role, Trust};
 use gridseal_api::{hash_secret, time};
 use gridseal_protocol::meter::Profile;
-use gridseal_protocol::{
-    CaPublicKey, Certificate, Credential, Handle, LakaSecrets, NeighbourhoodKey, Serial,
-};
+use gridseal_protocol::{CaPublicKey, Credential, Serial};
 use gridseal_runtime::identity::{self, NewKeys};
 use gridseal_store::{Format, file};
 
@@ -87,21 +85,9 @@ impl Enrolment {
 
     /// In the form that the protocol's client takes.
     pub(crate) fn client_profile(&self) -> Result<Profile> {
-        let (ca, profile) = (self.ca()?, &self.profile);
-        let certified = |bytes| {
-            Certificate::from_bytes(bytes).and_then(|certificate| ca.reconstruct(certificate))
-        };
-        Ok(Profile {
-            credential: Credential::from_bytes(&self.credential)?,
-            handle: Handle::from_bytes(&profile.handle)?,
-            neighbourhood: NeighbourhoodKey::from_bytes(&profile.neighbourhood_key)?,
-            station: certified(&profile.station_certificate)?,
-            station_time: certified(&profile.time_certificate)?,
-            laka: (!profile.laka_secrets.is_empty())
-                .then(|| LakaSecrets::from_bytes(&profile.laka_secrets))
-                .transpose()?,
-            grace: self.trust.grace_seconds,
-        })
+        Ok(self
+            .profile
+            .for_client(Credential::from_bytes(&self.credential)?, &self.trust)?)
     }
 
     /// This enrolment with the registry's news in it.

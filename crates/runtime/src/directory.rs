@@ -143,7 +143,8 @@ impl Directory {
             cursor: self
                 .node
                 .store()
-                .peek(|txn| txn.get(&CURSOR, ""))?
+                .read(|txn| txn.get(&CURSOR, ""))
+                .await?
                 .unwrap_or(0),
             revocations: self.node.revocations().to_bytes(),
         };
@@ -164,11 +165,13 @@ impl Directory {
     }
 
     /// After a restore from backup, the registry hands meters certificates whose keys are lost.
+    /// In a shared store the same sign only means that another replica is renewing.
     fn renew_if_superseded(&self) {
         let identity = self.node.identity();
-        if self
-            .service(identity.name())
-            .is_some_and(|entry| entry.expires_at > identity.certificate.expires_at)
+        if !self.node.store().is_shared()
+            && self
+                .service(identity.name())
+                .is_some_and(|entry| entry.expires_at > identity.certificate.expires_at)
         {
             self.node.renewal_wanted().notify_one();
         }
@@ -194,6 +197,10 @@ impl Directory {
         let (meters, served) = prepared.await.map_err(gridseal_api::Error::internal)?;
         let served = served?;
         let stored = self.node.store().write(move |txn| {
+            // Another replica may be further on.
+            if txn.get(&CURSOR, "")?.is_some_and(|stored| stored >= cursor) {
+                return Services::load(txn).map(Some);
+            }
             for (entry, served) in meters.iter().zip(served) {
                 if let Some(earlier) = txn
                     .get(&METERS, &entry.name)?

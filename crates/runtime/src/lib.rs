@@ -4,6 +4,7 @@
 pub mod audit;
 mod backoff;
 pub mod client;
+mod database;
 pub mod directory;
 pub mod identity;
 pub mod invitation;
@@ -12,14 +13,17 @@ mod operations;
 mod options;
 mod peer;
 pub mod process;
+mod replicas;
 mod revocations;
 pub mod secret;
 pub mod server;
 pub mod settings;
 mod sweep;
+pub mod telemetry;
 mod tls;
 
 pub use backoff::Backoff;
+pub use database::DatabaseOptions;
 pub use node::{Node, Outlet, ResponseStream};
 pub use operations::Operations;
 pub use options::{JoinOptions, ServiceOptions, TokenOptions, default_port};

@@ -47,6 +47,10 @@ impl Node {
             .await;
         let stored = joined.ok_or_else(|| anyhow::anyhow!("stopped before joining"))??;
         let node = Self::new(store, stored, options.issuer.as_deref(), shutdown)?;
+        node.follow_replicas(identity::CHANGES, identity::reload);
+        node.follow_replicas(crate::revocations::CHANGES, |node| async move {
+            Ok(node.revocations().reload().await?)
+        });
         let (asker, own_address) = (node.clone(), own_address.to_owned());
         node.renew_with(move |keys| identity::ask_issuer(asker.clone(), keys, own_address.clone()));
         Ok(node)

@@ -77,7 +77,11 @@ impl OperationsService for Operations {
         &self,
         request: Request<CreateBackupRequest>,
     ) -> Reply<Self::CreateBackupStream> {
-        if let Some(reason) = self.backup_refusal {
+        let in_database = "this service keeps its state in PostgreSQL; back that up with pg_dump";
+        if let Some(reason) =
+            self.backup_refusal
+                .or(self.node.store().is_shared().then_some(in_database))
+        {
             return Err(Error::NotReady(reason.into()).into());
         }
         tracing::info!(by = %server::caller(&request)?, "making a backup");

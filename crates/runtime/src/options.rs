@@ -1,5 +1,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -30,6 +32,12 @@ pub struct ServiceOptions {
     /// The most calls at once without a client certificate; as many again may have one
     #[arg(long, default_value_t = 4096, value_name = "N")]
     pub(crate) max_calls: usize,
+    /// Serve /healthz, /readyz and Prometheus's /metrics here, over plain HTTP
+    #[arg(long, value_name = "IP:PORT")]
+    pub monitor_listen: Option<SocketAddr>,
+    /// Is true while the service takes calls.
+    #[arg(skip)]
+    pub serving: Arc<AtomicBool>,
     /// The size of the store's cache
     #[arg(long, default_value_t = 64, value_name = "MIB")]
     cache_mib: u32,

@@ -60,7 +60,7 @@ pub fn shutdown_signal() -> std::io::Result<CancellationToken> {
 }
 
 /// Lifts the soft limit on open files, often 1,024, to the hard one.
-pub(crate) fn raise_file_limit() {
+pub fn raise_file_limit() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     let _ = setrlimit(
         Resource::Nofile,

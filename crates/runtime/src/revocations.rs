@@ -6,6 +6,8 @@ use gridseal_store::{Store, Table};
 use tokio::sync::watch;
 
 const LIST: Table<Vec<u8>> = Table::new("revocations");
+/// Counts lists, for other replicas.
+pub(crate) const CHANGES: &str = "revocations";
 
 type Held = Option<Arc<RevocationList>>;
 
@@ -76,6 +78,18 @@ impl Revocations {
             .map_or(!other.entries().is_empty(), |held| omits(&held, other))
     }
 
+    /// Obeys the list that another replica has stored.
+    pub(crate) async fn reload(&self) -> Result<()> {
+        self.adopt(
+            &self
+                .store
+                .read(|txn| txn.get(&LIST, ""))
+                .await?
+                .unwrap_or_default(),
+        )
+        .await
+    }
+
     /// Stores and obeys `signed`, unless the list held is as new.
     pub async fn adopt(&self, signed: &[u8]) -> Result<()> {
         let Some(list) = self
@@ -100,7 +114,10 @@ impl Revocations {
                         "the CA's revocation list lacks earlier revocations".into(),
                     ));
                 }
-                _ => txn.put(&LIST, "", &newer.to_bytes()),
+                _ => {
+                    txn.put(&LIST, "", &newer.to_bytes());
+                    txn.next(CHANGES, 0)?;
+                }
             }
             Ok(())
         });

@@ -6,10 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use gridseal_api::v1::OutboxStatus;
+use gridseal_api::v1::{Batch, OutboxStatus};
 use gridseal_link::{BATCH_BYTES, Uplink};
 use gridseal_runtime::Backoff;
 use gridseal_runtime::process::describe;
+use gridseal_runtime::telemetry::Step;
+use opentelemetry::trace::SpanKind;
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::Instant;
@@ -19,6 +21,8 @@ use crate::outbox::{Outbox, Pile};
 
 /// A pause after a small batch lets the next one grow, which saves syncs at both ends.
 const LINGER: Duration = Duration::from_millis(15);
+/// A batch continues its first entry's trace, and links to this many more.
+const MAX_TRACE_LINKS: usize = 32;
 
 pub(crate) struct Forwarders {
     station: Arc<Station>,
@@ -157,7 +161,25 @@ impl Forwarder {
     /// Sends the front of `pile`, and says whether any of it was taken. Only then is it forgotten here.
     async fn forward(&self, link: &mut Uplink, pile: &Pile) -> Result<bool> {
         let (store, source) = (self.station.node.store(), pile.clone());
-        let (batch, entries) = store.read(move |txn| source.front(txn)).await?;
+        let front = store.read(move |txn| source.front(txn)).await?;
+        let step = Step::start(
+            "forward batch",
+            SpanKind::Producer,
+            front.first().map_or("", |entry| &entry.trace_parent),
+        );
+        front
+            .iter()
+            .skip(1)
+            .take(MAX_TRACE_LINKS)
+            .for_each(|entry| step.link(&entry.trace_parent));
+        let entries = front.len();
+        let batch = Batch {
+            deliveries: front
+                .into_iter()
+                .flat_map(|entry| entry.deliveries)
+                .collect(),
+            trace_parent: step.trace_parent(),
+        };
         let positions: HashSet<u32> = link.send(&batch).await?.into_iter().collect();
 
         let (sent, is_small) = (
@@ -181,9 +203,10 @@ impl Forwarder {
         store
             .write(move |txn| {
                 pile.pop(txn, entries)
-                    .and_then(|()| set_aside.push(txn, refused))
+                    .and_then(|()| set_aside.push(txn, refused, &batch.trace_parent))
             })
             .await?;
+        drop(step);
         if is_small {
             tokio::time::sleep(LINGER).await;
         }

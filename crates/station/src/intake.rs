@@ -9,7 +9,9 @@ use gridseal_api::{Result, time};
 use gridseal_link::mailbox;
 use gridseal_protocol::payload::{self, Item, MAX_UPLINK};
 use gridseal_runtime::directory::{METERS, Services};
+use gridseal_runtime::telemetry::Step;
 use gridseal_store::Txn;
+use opentelemetry::trace::SpanKind;
 
 use crate::Station;
 use crate::outbox::Pile;
@@ -18,19 +20,34 @@ pub(crate) struct Intake(pub(crate) Arc<Station>);
 
 impl gridseal_link::Intake for Intake {
     async fn take(&self, from: &str, batch: Batch) -> Result<Vec<u32>> {
-        self.0.take(Some(from.to_owned()), batch.deliveries).await
+        let step = Step::start("take batch", SpanKind::Consumer, &batch.trace_parent);
+        self.0
+            .take(Some(from.to_owned()), batch.deliveries, step)
+            .await
     }
 }
 
 impl Station {
+    /// Like `take`, for what arises at this station. A trace begins here.
+    pub(crate) async fn take_own(self: &Arc<Self>, deliveries: Vec<Delivery>) -> Result<Vec<u32>> {
+        self.take(
+            None,
+            deliveries,
+            Step::start("take record", SpanKind::Server, ""),
+        )
+        .await
+    }
+
     /// Makes `deliveries` durable, and returns the positions of those that it would not take.
     /// They come from the station `below`, or else from this one.
-    pub(crate) async fn take(
+    async fn take(
         self: &Arc<Self>,
         below: Option<String>,
         deliveries: Vec<Delivery>,
+        step: Step,
     ) -> Result<Vec<u32>> {
-        let station = self.clone();
+        step.set("gridseal.deliveries", deliveries.len() as i64);
+        let (station, trace_parent) = (self.clone(), step.trace_parent());
         let taken = self.node.store().write(move |txn| {
             let services = station.directory.services();
             let (mut lanes, mut refused) = (BTreeMap::<String, Vec<Delivery>>::new(), Vec::new());
@@ -45,7 +62,7 @@ impl Station {
                 }
             }
             lanes.into_iter().try_for_each(|(upstream, deliveries)| {
-                Pile::waiting(&upstream).push(txn, deliveries)
+                Pile::waiting(&upstream).push(txn, deliveries, &trace_parent)
             })?;
             Ok(refused)
         });

@@ -4,6 +4,7 @@
 mod forward;
 mod intake;
 mod meters;
+mod metrics;
 mod outbox;
 mod transport;
 
@@ -84,6 +85,7 @@ pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken
         Intake(station.clone()),
     );
     let routes = Routes::new(transport::grpc::server(&meters)).add_service(links);
+    metrics::gauges(&meters, &forwarders);
     let counted = meters.clone();
     let operations = Operations::new(&node).with_details(move |status| {
         status.sessions = counted.live_sessions();

@@ -58,13 +58,19 @@ impl Pile {
         Self(Queue::new(REFUSED, upstream))
     }
 
-    pub(crate) fn push(&self, txn: &mut Txn, deliveries: Vec<Delivery>) -> Result<()> {
+    pub(crate) fn push(
+        &self,
+        txn: &mut Txn,
+        deliveries: Vec<Delivery>,
+        trace_parent: &str,
+    ) -> Result<()> {
         let (mut entry, mut bytes) = (Batch::default(), 0);
         let mut deliveries = deliveries.into_iter().peekable();
         while let Some(delivery) = deliveries.next() {
             bytes += delivery.encoded_len();
             entry.deliveries.push(delivery);
             if bytes >= ENTRY_BYTES || deliveries.peek().is_none() {
+                entry.trace_parent = trace_parent.to_owned();
                 self.0.push(txn, &std::mem::take(&mut entry))?;
                 bytes = 0;
             }
@@ -76,22 +82,20 @@ impl Pile {
         Ok(self.0.count(txn)? == 0)
     }
 
-    /// The oldest deliveries as one batch, and the number of entries to [`Pile::pop`] for them.
-    pub(crate) fn front(&self, txn: &Txn) -> Result<(Batch, usize)> {
+    /// The oldest entries, as many as make one batch.
+    pub(crate) fn front(&self, txn: &Txn) -> Result<Vec<Batch>> {
         let mean_bytes = self.0.bytes(txn)? / self.0.count(txn)?.max(1);
-        let (mut batch, mut entries, mut bytes) = (Batch::default(), 0, 0);
-        for entry in self
-            .0
-            .front(txn, BATCH_BYTES / (mean_bytes as usize).max(64))?
-        {
+        let (entries, mut bytes) = (
+            self.0
+                .front(txn, BATCH_BYTES / (mean_bytes as usize).max(64))?,
+            0,
+        );
+        let fits = |entry: &Batch| {
+            let has_room = bytes < BATCH_BYTES;
             bytes += entry.encoded_len();
-            batch.deliveries.extend(entry.deliveries);
-            entries += 1;
-            if bytes >= BATCH_BYTES {
-                break;
-            }
-        }
-        Ok((batch, entries))
+            has_room
+        };
+        Ok(entries.into_iter().take_while(fits).collect())
     }
 
     pub(crate) fn pop(&self, txn: &mut Txn, entries: usize) -> Result<()> {

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 
 use crate::disk::{Disk, FORMAT_FILE};
 use crate::txn::Writes;
-use crate::{Error, Format, Store, file};
+use crate::{Error, Format, Store, Txn, file};
 
 const FORMAT: Format = Format {
     kind: "backup",
@@ -24,21 +24,25 @@ const ROWS_PER_BATCH: usize = 1024;
 /// Writes the tables of `store`, and the `*.key` files of its directory, to `out`.
 /// Writers wait until it is done, so `out` should be a local file.
 pub fn write(store: &Store, out: &mut File) -> Result<(), Error> {
-    store.with_disk(|disk| write_rows(store.dir(), disk, out))
+    store.peek(|txn| write_rows(store.dir(), txn, out))
 }
 
 /// Like [`write`], for the store of whatever kind in `dir`, which no process has open.
 pub fn write_stopped(dir: &Path, out: &mut File) -> Result<(), Error> {
-    if !dir.join(FORMAT_FILE).exists() {
+    if !crate::exists(dir) {
         return Err(Error::WrongKind {
             path: dir.to_owned(),
             expected: "store",
         });
     }
-    write_rows(dir, &Disk::open_unlabelled(dir, CACHE_BYTES)?.0, out)
+    write_rows(
+        dir,
+        &Txn::new(&Disk::open_unlabelled(dir, CACHE_BYTES)?.0),
+        out,
+    )
 }
 
-fn write_rows(dir: &Path, disk: &Disk, out: &mut File) -> Result<(), Error> {
+fn write_rows(dir: &Path, txn: &Txn, out: &mut File) -> Result<(), Error> {
     let failed = Error::io(dir);
     let mut out = BufWriter::new(out);
     out.write_all(FORMAT.header().as_bytes()).map_err(&failed)?;
@@ -61,8 +65,10 @@ fn write_rows(dir: &Path, disk: &Disk, out: &mut File) -> Result<(), Error> {
             &fs::read(&path).map_err(Error::io(&path))?,
         )?;
     }
-    disk.rows()
-        .try_for_each(|row| row.and_then(|(key, value)| item(ROW, &key, &value)))?;
+    txn.for_each_page(|page| {
+        page.iter()
+            .try_for_each(|(key, value)| item(ROW, key, value))
+    })?;
     out.write_all(&encode(END, &[], &digest.finalize()))
         .and_then(|()| out.flush())
         .map_err(&failed)

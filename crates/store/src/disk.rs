@@ -101,11 +101,6 @@ impl Disk {
         }
         self.0.apply_batch(batch).map_err(failed)
     }
-
-    /// Every row of every table.
-    pub(crate) fn rows(&self) -> impl Iterator<Item = Result<Row, Error>> {
-        self.0.range([1u8]..).map(row)
-    }
 }
 
 impl Source for Disk {
@@ -171,11 +166,20 @@ impl Syncer {
     }
 
     pub(crate) fn has_room(&self) -> bool {
-        rustix::fs::fstatvfs(&self.log).map_or(true, |disk| {
-            let (free, size) = (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize);
-            free >= RESERVE_BYTES.min(size / 4)
-        })
+        has_room(&self.blobs)
     }
+}
+
+/// Whether `dir` holds a store.
+pub fn exists(dir: &Path) -> bool {
+    dir.join(FORMAT_FILE).exists()
+}
+
+pub(crate) fn has_room(dir: &Path) -> bool {
+    rustix::fs::statvfs(dir).map_or(true, |disk| {
+        let (free, size) = (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize);
+        free >= RESERVE_BYTES.min(size / 4)
+    })
 }
 
 fn open_sled(dir: &Path, config: &sled::Config) -> Result<sled::Db, Error> {

@@ -26,6 +26,10 @@ pub enum Error {
     NotEmpty(PathBuf),
     #[error("the disk is full; new data is refused until there is room")]
     DiskFull,
+    #[error("cannot use the database: {0}")]
+    Database(String),
+    #[error("the schema already holds a service's state; choose another --database-schema")]
+    Occupied,
     #[error("the store has failed: {0}")]
     Failed(String),
 }

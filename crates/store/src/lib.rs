@@ -6,12 +6,14 @@ mod disk;
 mod error;
 pub mod file;
 mod format;
+pub mod postgres;
 mod queue;
 mod store;
 mod table;
 mod txn;
 mod writer;
 
+pub use disk::exists;
 pub use error::Error;
 pub use format::Format;
 pub use queue::Queue;

@@ -2,54 +2,87 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use crate::disk::Disk;
+use crate::txn::Source;
 use crate::writer::{Job, Reply, Writer};
 use crate::{Error, Format, Txn};
 
 /// Transactions that may wait for the writer; more make their callers wait.
 const MAX_WAITING: usize = 4096;
+const MAX_DISK_READERS: usize = 16;
 
-/// A handle to the tables in one directory.
+/// A handle to one service's tables.
 #[derive(Clone)]
 pub struct Store(Arc<Shared>);
 
 struct Shared {
     dir: PathBuf,
-    /// Readers share it, so that each sees whole transactions only.
-    disk: Arc<RwLock<Disk>>,
+    reader: Box<dyn Reader>,
+    readers: Arc<Semaphore>,
     jobs: mpsc::Sender<Job>,
     commits: watch::Receiver<()>,
     failure: Arc<OnceLock<String>>,
+}
+
+/// A back end's way to a consistent view.
+pub(crate) trait Reader: Send + Sync {
+    fn with_source(&self, read: &mut dyn FnMut(&dyn Source));
+    fn is_shared(&self) -> bool;
+}
+
+/// The writer locks readers out while it applies a transaction, so each sees whole ones only.
+impl Reader for Arc<RwLock<Disk>> {
+    fn with_source(&self, read: &mut dyn FnMut(&dyn Source)) {
+        read(&*self.read());
+    }
+
+    fn is_shared(&self) -> bool {
+        false
+    }
 }
 
 impl Store {
     /// Opens the store in `dir`, or creates it.
     pub fn open(dir: &Path, format: Format, cache_bytes: u64) -> Result<Self, Error> {
         let (disk, syncer) = Disk::open(dir, format, cache_bytes)?;
-        let disk = Arc::new(RwLock::new(disk));
-        let (jobs, queue) = mpsc::channel(MAX_WAITING);
-        let (committed, commits) = watch::channel(());
-        let failure = Arc::new(OnceLock::new());
+        let (disk, committed) = (Arc::new(RwLock::new(disk)), watch::Sender::new(()));
         let writer = Writer {
             disk: disk.clone(),
             syncer,
             commits: committed.clone(),
         };
+        Self::start(dir, Box::new(disk), MAX_DISK_READERS, committed, |jobs| {
+            writer.run(jobs)
+        })
+    }
+
+    pub(crate) fn start(
+        dir: &Path,
+        reader: Box<dyn Reader>,
+        max_readers: usize,
+        committed: watch::Sender<()>,
+        write: impl FnOnce(mpsc::Receiver<Job>) -> Result<(), Error> + Send + 'static,
+    ) -> Result<Self, Error> {
+        let ((jobs, queue), commits) = (mpsc::channel(MAX_WAITING), committed.subscribe());
+        let failure = Arc::new(OnceLock::new());
         let report = failure.clone();
+        let writer = move || {
+            if let Err(Error::Failed(cause)) = write(queue) {
+                let _ = report.set(cause);
+            }
+            drop(committed);
+        };
         std::thread::Builder::new()
             .name("store-writer".into())
-            .spawn(move || {
-                if let Err(Error::Failed(cause)) = writer.run(queue) {
-                    let _ = report.set(cause);
-                }
-                drop(committed);
-            })
+            .spawn(writer)
             .map_err(Error::io(dir))?;
+        let readers = Arc::new(Semaphore::new(max_readers));
         Ok(Self(Arc::new(Shared {
             dir: dir.to_owned(),
-            disk,
+            reader,
+            readers,
             jobs,
             commits,
             failure,
@@ -58,6 +91,16 @@ impl Store {
 
     pub fn dir(&self) -> &Path {
         &self.0.dir
+    }
+
+    /// Whether other processes write to it too.
+    pub fn is_shared(&self) -> bool {
+        self.0.reader.is_shared()
+    }
+
+    /// Whether it takes new data. A database's disk is the database's concern.
+    pub fn has_room(&self) -> bool {
+        self.is_shared() || crate::disk::has_room(self.dir())
     }
 
     /// Runs `change` with no other writer beside it. If it succeeds, all its writes are on disk
@@ -96,14 +139,18 @@ impl Store {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        let store = self.clone();
-        let outcome = tokio::task::spawn_blocking(move || store.peek(query)).await;
+        let (store, turn) = (self.clone(), self.0.readers.clone().acquire_owned().await);
+        let outcome = tokio::task::spawn_blocking(move || (store.peek(query), turn).0).await;
         outcome.map_err(|error| Error::Failed(error.to_string()))?
     }
 
-    /// Runs `query` on this thread: for looking up a key or two.
+    /// Runs `query` on this thread: for start-up, and for looking up a key or two on the local disk.
     pub fn peek<T>(&self, query: impl FnOnce(&Txn) -> T) -> T {
-        self.with_disk(|disk| query(&Txn::new(disk)))
+        let (mut query, mut outcome) = (Some(query), None);
+        self.0.reader.with_source(&mut |source| {
+            outcome = query.take().map(|query| query(&Txn::new(source)))
+        });
+        outcome.expect("a back end runs the query once")
     }
 
     /// Is marked as changed by each commit after this call.
@@ -115,13 +162,14 @@ impl Store {
 
     /// Waits until the store can no longer write. Only opening it again helps then.
     pub async fn failed(&self) -> Error {
-        let mut commits = self.commits();
-        while commits.changed().await.is_ok() {}
+        self.0.jobs.closed().await;
+        // The cause is noted just after the queue closes.
+        let _ = tokio::time::timeout(
+            std::time::Duration::from_secs(1),
+            self.commits().wait_for(|()| false),
+        )
+        .await;
         self.failure()
-    }
-
-    pub(crate) fn with_disk<T>(&self, read: impl FnOnce(&Disk) -> T) -> T {
-        read(&self.0.disk.read())
     }
 
     fn failure(&self) -> Error {

@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 
 use prost::Message;
 
+use crate::postgres::Sql;
 use crate::{Error, Span, Table};
 
 /// A full key and its encoded value.
@@ -26,6 +27,9 @@ pub(crate) trait Source {
         backwards: bool,
         limit: usize,
     ) -> Result<Vec<Row>, Error>;
+    fn sql(&self) -> Option<&dyn Sql> {
+        None
+    }
 }
 
 /// A consistent view of the store that also sees its own writes.
@@ -143,7 +147,43 @@ impl<'a> Txn<'a> {
         }
     }
 
-    /// Forgets every write so far.
+    /// The way to SQL, if the store is in PostgreSQL.
+    pub fn sql(&self) -> Option<&'a dyn Sql> {
+        self.source.sql()
+    }
+
+    /// Every row of every table, a page at a time. No table's keys begin with a NUL.
+    pub(crate) fn for_each_page(
+        &self,
+        mut each: impl FnMut(Vec<Row>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut start = vec![1];
+        loop {
+            let page = self.source.scan(&start, &[0xff], false, 1024)?;
+            let Some((last, _)) = page.last() else {
+                return Ok(());
+            };
+            start = [last, &[0][..]].concat();
+            each(page)?;
+        }
+    }
+
+    /// Fills an empty store in PostgreSQL with every table of `from`, but for `except`.
+    pub fn copy_from<V>(&self, from: &Txn, except: Option<&Table<V>>) -> Result<(), Error> {
+        let is_empty = self.source.scan(&[], &[0xff], false, 1)?.is_empty();
+        let sql = self.sql().filter(|_| is_empty).ok_or(Error::Occupied)?;
+        let skipped = except.map(|table| table.full_key(&[]));
+        from.for_each_page(|page| {
+            let rows = page.into_iter().filter(|(key, _)| {
+                !skipped
+                    .as_ref()
+                    .is_some_and(|prefix| key.starts_with(prefix))
+            });
+            crate::postgres::put_rows(sql, rows)
+        })
+    }
+
+    /// Forgets every write so far, but for those made through [`Txn::sql`].
     pub fn roll_back(&mut self) {
         self.writes.clear();
     }

@@ -206,3 +206,20 @@ fn key_files_are_private_and_versioned() {
     );
     assert_eq!(file::take::<String>(&path, FORMAT).unwrap(), None);
 }
+
+#[tokio::test]
+async fn a_queue_that_keeps_being_emptied_keeps_its_disk_use_bounded() {
+    let dir = tempfile::tempdir().unwrap();
+    let (store, mut largest) = (open(dir.path()).unwrap(), 0);
+    // 120 MB pass through, and never more than 0.4 MB wait.
+    for _ in 0..300 {
+        let turn = store.write(|txn| {
+            let (queue, entry) = (Queue::new(WORDS, "lane"), "x".repeat(4000));
+            queue.pop(txn, 100)?;
+            (0..100).try_for_each(|_| queue.push(txn, &entry))
+        });
+        turn.await.unwrap();
+        largest = largest.max(fs::metadata(dir.path().join("store/db")).unwrap().len());
+    }
+    assert!(largest < 40 << 20, "{largest}");
+}

@@ -9,6 +9,7 @@ use gridseal_store::{Span, Txn};
 
 use crate::activity::ACTIVITY;
 use crate::commands::COMMANDS;
+use crate::readings::feed;
 use crate::{Provider, alarms, readings};
 
 const ROWS_PER_TRANSACTION: usize = 512;
@@ -19,6 +20,12 @@ impl Provider {
         let subject = meter.clone();
         self.store()
             .write(move |txn| audit::record(txn, &actor, "meter.erase", &subject, String::new()))
+            .await?;
+        let subject = meter.clone();
+        self.node
+            .sweep_once(feed::FEED, move |txn, _, entry| {
+                feed::redact(txn, entry, &subject)
+            })
             .await?;
         let mut erased = 0;
         loop {
@@ -37,6 +44,7 @@ impl Provider {
 
 /// How many readings went, or `None` once nothing was left.
 fn erase_some(txn: &mut Txn, meter: &str) -> Result<Option<u64>> {
+    txn.use_reserve();
     let readings = readings::erase_some(txn, meter, ROWS_PER_TRANSACTION)?;
     let commands = txn.delete_span(&COMMANDS, Span::of(meter), ROWS_PER_TRANSACTION)?;
     let raised = txn.scan(&alarms::BY_METER, Span::of(meter), ROWS_PER_TRANSACTION)?;
@@ -53,6 +61,19 @@ pub(crate) fn enforce_retention(node: &Node, retention: Duration) {
     let cutoff = move || time::now().saturating_sub(retention.as_secs());
     node.sweep(interval, readings::BLOCKS, move |txn, key, block| {
         readings::trim(txn, key, block, cutoff())
+    });
+    if node.store().is_shared() {
+        node.sweep(interval, ACTIVITY, move |txn, meter, _| {
+            readings::trim_rows(txn, &String::from_utf8_lossy(meter), cutoff())
+        });
+    }
+    node.sweep(interval, feed::FEED, move |txn, _, entry| {
+        // A cursor is the time of storing, in microseconds.
+        if entry.cursor / 1_000_000 < cutoff() {
+            feed::expire(txn, &entry)
+        } else {
+            Ok(())
+        }
     });
     node.sweep(interval, alarms::BY_METER, move |txn, _, alarm| {
         if alarm

@@ -1,29 +1,55 @@
 //! Takes batches from aggregators. A batch is one transaction, and taking it twice changes nothing.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use gridseal_api::v1::delivery::Content;
 use gridseal_api::v1::{Alarm, AlarmKind, Batch, Delivery};
 use gridseal_api::{Result, time};
 use gridseal_protocol::payload::{self, Item};
 use gridseal_runtime::directory::{METERS, Services};
+use gridseal_runtime::telemetry::{self, Step};
 use gridseal_store::Txn;
+use opentelemetry::KeyValue;
+use opentelemetry::metrics::Counter;
+use opentelemetry::trace::SpanKind;
 
+use crate::readings::feed::News;
 use crate::readings::{self, Stored};
 use crate::{Provider, activity, alarms, commands};
 
+static READINGS: LazyLock<Counter<u64>> =
+    LazyLock::new(|| telemetry::counter("gridseal.readings", "Readings stored, by outcome"));
+
 impl gridseal_link::Intake for Provider {
     async fn take(&self, from: &str, batch: Batch) -> Result<Vec<u32>> {
+        let step = Step::start("store batch", SpanKind::Consumer, &batch.trace_parent);
+        step.set("gridseal.deliveries", batch.deliveries.len() as i64);
         let ingest = Ingest {
             own: self.node.identity().name().to_owned(),
             from: from.to_owned(),
             services: self.directory.services(),
             now: time::now(),
+            stream_bytes: self.stream_bytes,
         };
-        self.store()
+        let outcome = self
+            .store()
             .write(move |txn| ingest.batch(txn, batch))
-            .await
+            .await?;
+        READINGS.add(
+            outcome.changed.saturating_sub(outcome.corrected),
+            &[KeyValue::new("outcome", "added")],
+        );
+        READINGS.add(outcome.corrected, &[KeyValue::new("outcome", "corrected")]);
+        Ok(outcome.refused)
     }
+}
+
+#[derive(Default)]
+struct Outcome {
+    refused: Vec<u32>,
+    changed: u64,
+    corrected: u64,
 }
 
 struct Ingest {
@@ -31,10 +57,11 @@ struct Ingest {
     from: String,
     services: Services,
     now: u64,
+    stream_bytes: u64,
 }
 
 impl Ingest {
-    fn batch(&self, txn: &mut Txn, batch: Batch) -> Result<Vec<u32>> {
+    fn batch(&self, txn: &mut Txn, batch: Batch) -> Result<Outcome> {
         // By meter, so that each block is rewritten once however many records add to it.
         let mut by_meter = BTreeMap::<&str, Vec<(u32, &Delivery)>>::new();
         for (position, delivery) in (0..).zip(&batch.deliveries) {
@@ -43,7 +70,7 @@ impl Ingest {
                 .or_default()
                 .push((position, delivery));
         }
-        let mut refused = Vec::new();
+        let (mut outcome, mut news) = (Outcome::default(), News::default());
         for (meter, deliveries) in by_meter {
             let is_customer = self.is_customer(txn, meter)?;
             let (mut arrived, mut heard_at) = (Vec::new(), None);
@@ -51,12 +78,15 @@ impl Ingest {
                 if !((is_customer || delivery.is_about_station())
                     && self.take(txn, delivery, &mut arrived)?)
                 {
-                    refused.push(position);
+                    outcome.refused.push(position);
                 } else if matches!(delivery.content, Some(Content::Payload(_))) {
                     heard_at = heard_at.max(Some(self.received_at(delivery)));
                 }
             }
             let changes = readings::insert(txn, meter, arrived)?;
+            news.add(meter, &changes.changed);
+            outcome.changed += changes.changed.len() as u64;
+            outcome.corrected += changes.corrections;
             for time in changes.register_resets {
                 alarms::raise(
                     txn,
@@ -67,7 +97,8 @@ impl Ingest {
                 activity::note(txn, meter, heard_at, changes.corrections)?;
             }
         }
-        Ok(refused)
+        news.publish(txn, self.stream_bytes)?;
+        Ok(outcome)
     }
 
     /// During a move, the aggregator and the provider can be those of different placements.

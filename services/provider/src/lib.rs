@@ -19,13 +19,15 @@ use gridseal_api::v1::{MeterEntry, Role};
 use gridseal_link::Mailbox;
 use gridseal_runtime::directory::{Directory, METERS};
 use gridseal_runtime::server::{self, Listener};
-use gridseal_runtime::{JoinOptions, Node, Operations, ServiceOptions, audit};
+use gridseal_runtime::{DatabaseOptions, JoinOptions, Node, Operations, ServiceOptions, audit};
 use gridseal_store::{Format, Span, Store};
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-const STORE: Format = Format {
+pub use crate::readings::{MIGRATIONS, copy_into_sql};
+
+pub const STORE: Format = Format {
     kind: "provider store",
     version: 1,
 };
@@ -39,10 +41,15 @@ pub struct Options {
     /// Delete readings, alarms and commands that are older than this [default: keep everything]
     #[arg(long, value_parser = humantime::parse_duration, value_name = "DURATION")]
     retention: Option<Duration>,
+    /// How much of the live stream of readings to keep, for readers that resume
+    #[arg(long, default_value_t = 32, value_name = "MIB")]
+    stream_mib: u32,
     #[command(flatten)]
     pub service: ServiceOptions,
     #[command(flatten)]
     join: JoinOptions,
+    #[command(flatten)]
+    database: DatabaseOptions,
 }
 
 /// What every call shares.
@@ -51,6 +58,7 @@ struct Provider {
     node: Node,
     directory: Directory,
     mailbox: Mailbox,
+    stream_bytes: u64,
     /// Commands must be queued in the order of their numbers, since a meter never goes back.
     sending: Arc<Mutex<()>>,
 }
@@ -81,12 +89,15 @@ impl Provider {
 /// Runs the provider until `shutdown`.
 pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let listener = Listener::bind(&options.service, Role::Provider)?;
-    let store = options.service.open_store(STORE)?;
+    let store = options
+        .database
+        .open_store(&options.service, Role::Provider, STORE, MIGRATIONS)?;
     let node = Node::join(store, Role::Provider, &options.join, "", shutdown).await?;
     let provider = Provider {
         node: node.clone(),
         directory: Directory::follow(&node)?,
         mailbox: Mailbox::open(&node),
+        stream_bytes: u64::from(options.stream_mib) << 20,
         sending: Arc::default(),
     };
 

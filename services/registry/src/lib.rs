@@ -30,7 +30,7 @@ use tonic::service::Routes;
 
 use crate::declared::Declared;
 
-const STORE: Format = Format {
+pub const STORE: Format = Format {
     kind: "registry store",
     version: 1,
 };
@@ -51,6 +51,8 @@ pub struct Options {
     pub service: ServiceOptions,
     #[command(flatten)]
     join: JoinOptions,
+    #[command(flatten)]
+    database: gridseal_runtime::DatabaseOptions,
 }
 
 /// What every call shares. All that changes is in the store.
@@ -101,7 +103,9 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let address = listener.public_address(options.advertise.as_deref())?;
     let declared = options.members_file.as_deref().map(Declared::load);
     let declared = declared.transpose()?.unwrap_or_default();
-    let store = options.service.open_store(STORE)?;
+    let store = options
+        .database
+        .open_store(&options.service, Role::Registry, STORE, &[])?;
     let node = Node::join(store, Role::Registry, &options.join, &address, shutdown).await?;
     let relay_key = node.store().write(relay::key).await?;
     let registry = Registry {

@@ -4,8 +4,6 @@ use futures_util::{StreamExt, TryStreamExt};
 use gridseal_api::names;
 use gridseal_api::v1::alarm_service_client::AlarmServiceClient;
 use gridseal_api::v1::{Alarm, AlarmKind, ListAlarmsRequest, Member, WatchAlarmsRequest};
-use gridseal_runtime::Backoff;
-use gridseal_runtime::process::describe;
 use serde_json::{Value, json};
 
 use crate::output::{self, Output};
@@ -83,7 +81,6 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
     }
 }
 
-/// Follows one provider, and picks up where it left off when that comes back from an outage.
 async fn watch(
     connection: &Connection,
     provider: &Member,
@@ -96,44 +93,19 @@ async fn watch(
     )
     .try_next()
     .await?;
-    let (mut after, mut backoff) = (
-        after.or(newest.map(|alarm| alarm.sequence)).unwrap_or(0),
-        Backoff::reconnect(),
-    );
-    loop {
-        let follow = async {
-            // Opened anew, which renews the certificate if it is due.
-            let channel = Connection::open(connection.context_path())
-                .await?
-                .channel(provider)
-                .await?;
-            let mut alarms = AlarmServiceClient::new(channel)
-                .watch_alarms(WatchAlarmsRequest { after: Some(after) })
-                .await?
-                .into_inner();
-            backoff.reset();
-            while let Some(alarm) = alarms.message().await?.and_then(|message| message.alarm) {
-                output.event(&row(&provider.name, &alarm))?;
-                after = alarm.sequence;
-            }
-            anyhow::Ok(())
-        };
-        if let Err(error) = follow.await {
-            let refused = error
-                .downcast_ref::<tonic::Status>()
-                .is_some_and(|status| status.code() == tonic::Code::Unauthenticated);
-            if refused || error.is::<std::io::Error>() {
-                return Err(error);
-            } else if backoff.is_fresh() {
-                eprintln!(
-                    "lost {}, and trying again: {}",
-                    provider.name,
-                    describe(&error)
-                );
-            }
+    let mut after = after.or(newest.map(|alarm| alarm.sequence)).unwrap_or(0);
+    let follow = async |channel| {
+        let mut alarms = AlarmServiceClient::new(channel)
+            .watch_alarms(WatchAlarmsRequest { after: Some(after) })
+            .await?
+            .into_inner();
+        while let Some(alarm) = alarms.message().await?.and_then(|message| message.alarm) {
+            output.event(&row(&provider.name, &alarm))?;
+            after = alarm.sequence;
         }
-        backoff.pause().await;
-    }
+        Ok(())
+    };
+    super::watch::keep_following(connection, provider, follow).await
 }
 
 fn row(provider: &str, alarm: &Alarm) -> Value {

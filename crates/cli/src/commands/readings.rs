@@ -47,6 +47,9 @@ pub(crate) enum Command {
         #[command(flatten)]
         period: Period,
     },
+    /// Print readings as they are stored, one to a line, until interrupted
+    #[command(after_help = "Example:\n  gridseal readings watch --json")]
+    Watch(super::watch::Options),
     /// Delete a meter's readings, alarms and commands for good
     #[command(after_help = "Example:\n  gridseal readings erase flat-1 --yes")]
     Erase {
@@ -134,6 +137,7 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             };
             totals(request, provider.as_deref(), connection, output).await
         }
+        Command::Watch(options) => super::watch::readings(options, connection, output).await,
         Command::Erase { meter, yes } => {
             ensure!(
                 yes,
@@ -195,7 +199,7 @@ async fn totals(
     output.table("totals", merged.into_values().map(row))
 }
 
-fn row(reading: &Reading) -> Value {
+pub(super) fn row(reading: &Reading) -> Value {
     let channel = reading.channel.unwrap_or_default();
     json!({
         "time": output::time(reading.time),

@@ -1,5 +1,9 @@
+use std::sync::atomic::Ordering;
+
 use anyhow::Result;
 use gridseal_runtime::process;
+use gridseal_runtime::server::bind_error;
+use gridseal_telemetry::Telemetry;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -48,18 +52,29 @@ pub(crate) async fn run(options: Options) -> Result<()> {
             shutdown.cancel();
         });
     }
-    let shared = match &options.service {
-        Service::Ca(options) => &options.service,
-        Service::Registry(options) => &options.service,
-        Service::Gateway(options) | Service::Aggregator(options) => &options.service,
-        Service::Provider(options) => &options.service,
+    let (name, shared) = match &options.service {
+        Service::Ca(options) => ("gridseal-ca", &options.service),
+        Service::Registry(options) => ("gridseal-registry", &options.service),
+        Service::Gateway(options) => ("gridseal-gateway", &options.service),
+        Service::Aggregator(options) => ("gridseal-aggregator", &options.service),
+        Service::Provider(options) => ("gridseal-provider", &options.service),
     };
     shared.log.install();
-    match options.service {
+    let telemetry = Telemetry::install(name)?;
+    if let Some(address) = shared.monitor_listen {
+        let serving = shared.serving.clone();
+        telemetry
+            .monitor(address, move || serving.load(Ordering::Relaxed))
+            .await
+            .map_err(|error| bind_error(address, error))?;
+    }
+    let outcome = match options.service {
         Service::Ca(options) => gridseal_ca::run(options, shutdown).await,
         Service::Registry(options) => gridseal_registry::run(options, shutdown).await,
         Service::Gateway(options) => gridseal_gateway::run(options, shutdown).await,
         Service::Aggregator(options) => gridseal_aggregator::run(options, shutdown).await,
         Service::Provider(options) => gridseal_provider::run(options, shutdown).await,
-    }
+    };
+    telemetry.finish().await;
+    outcome
 }

@@ -183,6 +183,7 @@ pub(super) async fn save(store: &Store, identity: &StoredIdentity) -> Result<()>
     let saved = store.write(move |txn| {
         txn.delete_span(&NEW_KEYS, Span::all(), usize::MAX)?;
         txn.put(&IDENTITY, "", &identity);
+        txn.next(super::CHANGES, 0)?;
         Ok(())
     });
     saved.await

@@ -19,11 +19,13 @@ pub(crate) use self::join::{CALL_TIMEOUT, join};
 pub use self::join::{enroll_from, finish_enrolment, keep_trying};
 pub use self::keys::NewKeys;
 pub use self::renewal::renewal_due;
-pub(crate) use self::renewal::{ask_issuer, keep_fresh};
+pub(crate) use self::renewal::{ask_issuer, keep_fresh, reload};
 use crate::client::Dialer;
 use crate::{Peer, tls};
 
 pub(crate) const IDENTITY: Table<StoredIdentity> = Table::new("identity");
+/// Counts identities, for other replicas.
+pub(crate) const CHANGES: &str = "identities";
 
 /// A station answers to its present credentials and at most this many earlier sets.
 const MAX_EARLIER_SETS: usize = 3;

@@ -48,6 +48,9 @@ async fn renew_if_due<F>(node: &Node, issue: &impl Fn(KeyRequests) -> F) -> Resu
 where
     F: Future<Output = Result<RenewResponse>>,
 {
+    if node.store().is_shared() {
+        reload(node.clone()).await?;
+    }
     if time::now() < node.identity().stored.renew_at {
         return Ok(());
     }
@@ -70,6 +73,18 @@ where
     save(node.store(), &renewed.stored).await?;
     tracing::info!(serial = %renewed.certificate.serial, "renewed the certificates");
     node.set_identity(renewed);
+    Ok(())
+}
+
+/// Takes over the identity that another replica has renewed.
+pub(crate) async fn reload(node: Node) -> Result<()> {
+    let stored = node
+        .store()
+        .read(|txn| txn.get(&super::IDENTITY, ""))
+        .await?;
+    if let Some(stored) = stored.filter(|stored| stored.x509 != node.identity().stored.x509) {
+        node.set_identity(Identity::load(stored)?);
+    }
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -24,6 +25,7 @@ pub struct Listener {
     address: SocketAddr,
     max_connections: usize,
     pub(super) max_calls: usize,
+    pub(super) serving: Arc<AtomicBool>,
 }
 
 /// Says why `address` cannot be served on, and what to do.
@@ -56,6 +58,7 @@ impl Listener {
             socket,
             max_connections: options.max_connections,
             max_calls: options.max_calls,
+            serving: options.serving.clone(),
         })
     }
 

@@ -4,9 +4,11 @@ mod authorize;
 mod connection;
 mod limits;
 mod listener;
+mod observe;
 mod policy;
 mod tls;
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -59,15 +61,20 @@ pub async fn serve(
 
     let identity = node.identity();
     tracing::info!(service = %identity.certificate, address = %listener.address(), "serving");
+    observe::gauges(node);
+    let is_serving = listener.serving.clone();
+    is_serving.store(true, Ordering::Relaxed);
     let serving = Server::builder()
         .http2_keepalive_interval(Some(KEEPALIVE))
         .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
+        .layer(observe::layer(identity.role()))
         .layer(authorize::layer(node))
         .layer(limits::layer(listener.max_calls))
         .add_routes(routes)
         .serve_with_incoming_shutdown(listener.accept(node)?, node.shutdown().cancelled());
     let overdue = async {
         node.shutdown().cancelled().await;
+        is_serving.store(false, Ordering::Relaxed);
         tokio::time::sleep(DRAIN).await;
     };
     let outcome = tokio::select! {

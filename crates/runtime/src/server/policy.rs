@@ -73,6 +73,7 @@ const RULES: &[Rule] = &[
     (&[Provider], "gridseal.v1.ReadingService", &[
         ("ListReadings", READERS),
         ("StreamReadings", READERS),
+        ("WatchReadings", READERS),
         ("GetSummary", READERS),
         ("GetTotals", READERS),
         ("EraseMeter", ADMINS),
@@ -94,6 +95,10 @@ fn rules(server: Role) -> impl Iterator<Item = &'static Rule> {
     RULES
         .iter()
         .filter(move |(servers, ..)| servers.contains(&server))
+}
+
+pub(super) fn is_known(server: Role, path: &str) -> bool {
+    access(server, path).is_some()
 }
 
 fn access(server: Role, path: &str) -> Option<Access> {

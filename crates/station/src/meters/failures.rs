@@ -65,7 +65,7 @@ async fn raise(station: &Arc<Station>, handle: Option<Handle>) {
         received_at: time::now(),
         content: Some(Content::FailedAuthenticationAt(station.name.clone())),
     };
-    if let Err(error) = station.take(None, vec![alarm]).await {
+    if let Err(error) = station.take_own(vec![alarm]).await {
         tracing::warn!(%error, "cannot store the alarm");
     }
 }

@@ -19,9 +19,11 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use self::failures::Failures;
+use self::keys::Keys;
 use self::relays::Relays;
 use self::workers::Workers;
 use crate::Station;
+use crate::metrics::{self, refused};
 
 const SESSIONS_FILE: &str = "sessions.sealed";
 const SESSIONS: Format = Format {
@@ -37,6 +39,7 @@ pub(crate) type Answer = Box<dyn FnOnce(Vec<u8>) + Send>;
 pub(crate) struct Meters {
     station: Arc<Station>,
     engine: Mutex<station::Station<Accelerated>>,
+    keys: Mutex<Arc<Keys>>,
     started: Instant,
     workers: Workers,
     open_records: Arc<Semaphore>,
@@ -48,15 +51,17 @@ impl Meters {
     pub(crate) fn start(station: &Arc<Station>, window: u32) -> Result<Arc<Self>> {
         let node = &station.node;
         let mut identities = node.identities();
+        let keys = Keys::load(node)?;
         let meters = Arc::new(Self {
             station: station.clone(),
             engine: Mutex::new(station::Station::new(
-                keys::of_station(node)?,
+                keys.own.clone(),
                 Limits {
                     window,
                     ..Limits::default()
                 },
             )),
+            keys: Mutex::new(keys),
             started: Instant::now(),
             workers: Workers::start()?,
             open_records: Arc::new(Semaphore::new(MAX_OPEN_RECORDS)),
@@ -70,8 +75,11 @@ impl Meters {
             loop {
                 tokio::select! {
                     () = tokio::time::sleep(Duration::from_secs(1)) => kept.sweep(),
-                    _ = identities.changed() => match keys::of_station(&kept.station.node) {
-                        Ok(keys) => kept.engine.lock().set_keys(keys),
+                    _ = identities.changed() => match Keys::load(&kept.station.node) {
+                        Ok(keys) => {
+                            kept.engine.lock().set_keys(keys.own.clone());
+                            *kept.keys.lock() = keys;
+                        }
                         Err(error) => tracing::error!(%error, "cannot use the renewed credentials"),
                     },
                 }
@@ -111,17 +119,18 @@ impl Meters {
     }
 
     fn answer_start(&self, job: HandshakeJob<Accelerated>) -> Result<Vec<u8>, &'static str> {
-        let lookup = |handle| keys::of_meter(&self.station.node, handle);
+        let (suite, keys) = (job.suite(), self.keys.lock().clone());
+        let lookup = |handle| keys.of_meter(&self.station.node, handle);
         let handshake = job
             .run(lookup, self.now(), &mut rand::rng())
             .map_err(|failure| {
                 self.failures.count(failure.handle);
+                metrics::handshake(suite, "refused");
                 failure.refusal.name()
             })?;
-        self.engine
-            .lock()
-            .admit(handshake, self.now())
-            .map_err(|refusal| refusal.name())
+        let reply = self.engine.lock().admit(handshake, self.now());
+        metrics::handshake(suite, if reply.is_ok() { "answered" } else { "refused" });
+        reply.map_err(|refusal| refusal.name())
     }
 
     pub(crate) fn live_sessions(&self) -> u64 {
@@ -179,9 +188,4 @@ impl Meters {
         }
         Ok(())
     }
-}
-
-/// Every refusal looks the same to the sender; only here is the reason known.
-fn refused(reason: &'static str) {
-    tracing::debug!(reason, "refused a frame");
 }

@@ -10,6 +10,7 @@ use gridseal_protocol::station::{Downlink, Record, SessionInfo};
 use gridseal_runtime::directory::Served;
 
 use super::Meters;
+use crate::metrics;
 
 /// The tag of a message that is not a command. Command numbers are above it.
 const NOT_A_COMMAND: u64 = 0;
@@ -27,6 +28,11 @@ impl Meters {
                 return Err(reason);
             }
         };
+        metrics::record();
+        if record.promoted {
+            tracing::debug!(meter = meter.name, suite = %session.suite, "authenticated");
+            metrics::handshake(session.suite, "authenticated");
+        }
         let (message, more) = if record.downlink_busy {
             (None, true)
         } else {
@@ -54,9 +60,6 @@ impl Meters {
             self.engine.lock().end_sessions(session.handle);
             return Err("revoked");
         };
-        if record.promoted {
-            tracing::debug!(meter = meter.name, suite = %session.suite, "authenticated");
-        }
         if session.in_grace && record.carries_data() {
             return Err("certificate_expired");
         }
@@ -75,7 +78,7 @@ impl Meters {
         };
         let deliveries: Vec<_> = delivered.into_iter().chain(data).map(delivery).collect();
         if !deliveries.is_empty() {
-            match self.station.take(None, deliveries).await {
+            match self.station.take_own(deliveries).await {
                 Ok(refused) if refused.is_empty() => {}
                 Ok(_) => return Err("not_taken"),
                 Err(_) => return Err("store"),

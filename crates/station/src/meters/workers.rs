@@ -34,7 +34,7 @@ impl Workers {
     /// Drops `work` if too much is waiting.
     pub(super) fn run(&self, work: impl FnOnce() + Send + 'static) {
         if self.0.try_send(Box::new(work)).is_err() {
-            super::refused("overloaded");
+            crate::metrics::refused("overloaded");
         }
     }
 }

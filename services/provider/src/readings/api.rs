@@ -88,6 +88,17 @@ impl ReadingService for Provider {
         })))
     }
 
+    type WatchReadingsStream = ResponseStream<WatchReadingsResponse>;
+
+    async fn watch_readings(
+        &self,
+        request: Request<WatchReadingsRequest>,
+    ) -> Reply<Self::WatchReadingsStream> {
+        Ok(Response::new(
+            super::feed::watch(&self.node, request.into_inner()).await?,
+        ))
+    }
+
     async fn get_summary(&self, request: Request<GetSummaryRequest>) -> Reply<GetSummaryResponse> {
         let GetSummaryRequest { meter, range } = request.into_inner();
         let (activity, range) = (self.customer(&meter).await?, time::range(range)?);

@@ -1,14 +1,16 @@
 use gridseal_api::Result;
 use gridseal_protocol::reading::{Kind, Quality};
 use gridseal_store::Txn;
+use gridseal_store::postgres::Sql;
 
 use super::block::{Block, MAX_READINGS, Position};
-use super::{BLOCKS, Stored, block_at, block_key, channel_span, start_of};
+use super::{BLOCKS, Stored, block_at, block_key, channel_span, sql, start_of};
 
 /// What arriving readings did to those that were stored.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Changes {
-    pub(crate) added: u64,
+    /// The readings that were added or are corrections, by channel and time.
+    pub(crate) changed: Vec<Stored>,
     pub(crate) corrections: u64,
     /// The times at which a register fell or changed equipment.
     pub(crate) register_resets: Vec<u32>,
@@ -20,11 +22,28 @@ pub(crate) fn insert(txn: &mut Txn, meter: &str, mut arrived: Vec<Stored>) -> Re
     arrived.sort_by_key(Position::of);
     let mut changes = Changes::default();
     for mut rest in arrived.chunk_by(|a, b| a.reading.channel == b.reading.channel) {
+        if let Some(sql) = txn.sql() {
+            insert_rows(sql, meter, rest, &mut changes)?;
+            continue;
+        }
         while !rest.is_empty() {
             rest = insert_into_block(txn, meter, rest, &mut changes)?;
         }
     }
     Ok(changes)
+}
+
+fn insert_rows(
+    sql: &dyn Sql,
+    meter: &str,
+    arrived: &[Stored],
+    changes: &mut Changes,
+) -> Result<()> {
+    let (mut readings, before) = (sql::neighbours(sql, meter, arrived)?, changes.changed.len());
+    arrived
+        .iter()
+        .for_each(|stored| merge(&mut readings, *stored, changes));
+    sql::write(sql, meter, &changes.changed[before..])
 }
 
 /// Merges the readings that belong in the same block as the first, and returns the others.
@@ -51,10 +70,10 @@ fn insert_into_block<'a>(
             next_start.is_none_or(|next| stored.reading.time < next.time)
         }));
 
-    let before = (changes.added, changes.corrections);
+    let before = changes.changed.len();
     here.iter()
         .for_each(|stored| merge(&mut readings, *stored, changes));
-    if (changes.added, changes.corrections) == before {
+    if changes.changed.len() == before {
         return Ok(later);
     }
     // The last block is filled, since time goes on; others are split evenly, to leave room.
@@ -76,18 +95,21 @@ fn insert_into_block<'a>(
     Ok(later)
 }
 
-fn merge(readings: &mut Vec<Stored>, new: Stored, changes: &mut Changes) {
+fn merge(readings: &mut Vec<Stored>, mut new: Stored, changes: &mut Changes) {
     match readings.binary_search_by_key(&new.reading.time, |stored| stored.reading.time) {
         Ok(index) => {
             // A file that is read again does not know of the swap that a live port once saw.
-            let mut new = new;
             new.reading.restarted |= readings[index].reading.restarted;
-            if new.reading != readings[index].reading
-                && new.received_at >= readings[index].received_at
+            if new.reading == readings[index].reading
+                || new.received_at < readings[index].received_at
             {
-                readings[index] = new;
-                changes.corrections += 1;
+                return;
             }
+            readings[index] = new;
+            changes.corrections += 1;
+            changes
+                .changed
+                .pop_if(|last| Position::of(last) == Position::of(&new));
         }
         Err(index) => {
             let fell = readings[..index]
@@ -100,7 +122,7 @@ fn merge(readings: &mut Vec<Stored>, new: Stored, changes: &mut Changes) {
                 changes.register_resets.push(new.reading.time);
             }
             readings.insert(index, new);
-            changes.added += 1;
         }
     }
+    changes.changed.push(new);
 }

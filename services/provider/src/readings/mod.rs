@@ -1,9 +1,11 @@
-//! Readings, stored once each, in blocks.
+//! Readings, stored once each: in blocks on sled, and as rows in PostgreSQL.
 
 mod api;
 mod block;
+pub(crate) mod feed;
 mod insert;
 mod select;
+mod sql;
 #[cfg(test)]
 mod tests;
 
@@ -13,6 +15,7 @@ use gridseal_store::{Span, Table, Txn, key};
 
 use self::block::{Block, Position};
 pub(crate) use self::insert::insert;
+pub use self::sql::MIGRATIONS;
 
 /// By meter, channel and the time of the block's first reading.
 pub(crate) const BLOCKS: Table<Block> = Table::new("readings");
@@ -56,8 +59,11 @@ fn start_of(block_key: &[u8]) -> Result<Position> {
     Position::ending(block_key).ok_or_else(block::damaged)
 }
 
-/// Deletes up to `blocks` blocks of `meter`, and returns how many readings they held.
+/// Deletes up to `blocks` blocks' worth of a meter's readings, and returns how many.
 pub(crate) fn erase_some(txn: &mut Txn, meter: &str, blocks: usize) -> Result<u64> {
+    if let Some(sql) = txn.sql() {
+        return sql::delete(sql, meter, u64::MAX, blocks * block::MAX_READINGS);
+    }
     Ok(txn
         .delete_span(&BLOCKS, Span::of(meter), blocks)?
         .iter()
@@ -81,6 +87,32 @@ pub(crate) fn trim(txn: &mut Txn, key: &[u8], block: Block, cutoff: u64) -> Resu
             [&key[..key.len() - position.len()], &position].concat(),
             &Block::pack(&kept),
         );
+    }
+    Ok(())
+}
+
+/// Deletes a meter's rows from before `cutoff`.
+pub(crate) fn trim_rows(txn: &Txn, meter: &str, cutoff: u64) -> Result<()> {
+    txn.sql().map_or(Ok(()), |sql| {
+        sql::delete(sql, meter, cutoff, usize::MAX).map(drop)
+    })
+}
+
+/// Copies a provider's store on sled into an empty one in PostgreSQL.
+pub fn copy_into_sql(from: &Txn, to: &Txn) -> Result<()> {
+    to.copy_from(from, Some(&BLOCKS))?;
+    let mut rest = Span::all();
+    while let (Some(sql), Some((key, block))) = (to.sql(), from.first(&BLOCKS, rest)?) {
+        let meter = key
+            .split(|byte| *byte == 0)
+            .next()
+            .and_then(|name| str::from_utf8(name).ok());
+        sql::write(
+            sql,
+            meter.ok_or_else(block::damaged)?,
+            &block.unpack(start_of(&key)?.channel)?,
+        )?;
+        rest = Span::all().after(key);
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use gridseal_protocol::reading::{Channel, Kind};
 use gridseal_store::{Span, Store, Txn};
 
 use super::block::Position;
-use super::{BLOCKS, Stored, block_at, block_key, channel_span, start_of};
+use super::{BLOCKS, Stored, block_at, block_key, channel_span, sql, start_of};
 
 const PAGE: usize = 4096;
 
@@ -40,57 +40,85 @@ impl Selection {
 
     pub(super) fn page(&self, txn: &Txn, limit: usize) -> Result<Vec<Stored>> {
         let mut page = Vec::new();
-        let mut channels = Span::of(&self.meter);
-        if let Some(after) = self.after {
-            channels = channels.from(block_key(&self.meter, after.channel, 0));
-        }
-        while page.len() < limit
-            && let Some((key, _)) = txn.first(&BLOCKS, channels.clone())?
-        {
-            let channel = start_of(&key)?.channel;
-            self.read_channel(txn, channel, limit, &mut page)?;
-            channels = channels.after(block_key(&self.meter, channel, u32::MAX));
+        let mut next = self.after.map_or_else(
+            || next_channel(txn, &self.meter, None),
+            |after| Ok(Some(after.channel)),
+        )?;
+        while let Some(channel) = next.filter(|_| page.len() < limit) {
+            let resumed = self
+                .after
+                .filter(|after| after.channel == channel)
+                .map_or(0, |after| u64::from(after.time) + 1);
+            page.extend(read(
+                txn,
+                &self.meter,
+                channel,
+                resumed.max(self.range.start)..self.range.end,
+                limit - page.len(),
+            )?);
+            if self.closing_registers
+                && channel.kind == Kind::Register
+                && resumed <= self.range.end
+                && page.len() < limit
+            {
+                page.extend(read(
+                    txn,
+                    &self.meter,
+                    channel,
+                    self.range.end..u64::MAX,
+                    1,
+                )?);
+            }
+            next = next_channel(txn, &self.meter, Some(channel))?;
         }
         Ok(page)
     }
+}
 
-    fn read_channel(
-        &self,
-        txn: &Txn,
-        channel: Channel,
-        limit: usize,
-        page: &mut Vec<Stored>,
-    ) -> Result<()> {
-        let resumed = self
-            .after
-            .filter(|after| after.channel == channel)
-            .map(|after| u64::from(after.time));
-        if resumed.is_some_and(|time| time >= self.range.end) {
-            return Ok(());
+/// The meter's first channel, or its first after `after`.
+fn next_channel(txn: &Txn, meter: &str, after: Option<Channel>) -> Result<Option<Channel>> {
+    if let Some(sql) = txn.sql() {
+        return sql::next_channel(sql, meter, after);
+    }
+    let span = after.map_or_else(
+        || Span::of(meter),
+        |after| Span::of(meter).after(block_key(meter, after, u32::MAX)),
+    );
+    txn.first(&BLOCKS, span)?
+        .map(|(key, _)| Ok(start_of(&key)?.channel))
+        .transpose()
+}
+
+/// The first `limit` readings of one channel in `range`.
+fn read(
+    txn: &Txn,
+    meter: &str,
+    channel: Channel,
+    range: Range<u64>,
+    limit: usize,
+) -> Result<Vec<Stored>> {
+    let Some(time) = u32::try_from(range.start)
+        .ok()
+        .filter(|_| !range.is_empty())
+    else {
+        return Ok(Vec::new());
+    };
+    if let Some(sql) = txn.sql() {
+        return sql::read(sql, meter, Position { channel, time }, range.end, limit);
+    }
+    let (mut readings, mut next) = (Vec::new(), block_at(txn, meter, channel, time)?);
+    while let Some((key, block)) = next.filter(|_| readings.len() < limit) {
+        if u64::from(start_of(&key)?.time) >= range.end {
+            break;
         }
-        let from = resumed.map_or(0, |time| time + 1).max(self.range.start);
-        let mut next = block_at(
-            txn,
-            &self.meter,
-            channel,
-            from.try_into().unwrap_or(u32::MAX),
-        )?;
-        while let Some((key, block)) = next {
-            for stored in block
+        readings.extend(
+            block
                 .unpack(channel)?
                 .into_iter()
-                .filter(|stored| u64::from(stored.reading.time) >= from)
-            {
-                let is_past = u64::from(stored.reading.time) >= self.range.end;
-                if !is_past || (self.closing_registers && channel.kind == Kind::Register) {
-                    page.push(stored);
-                }
-                if is_past || page.len() == limit {
-                    return Ok(());
-                }
-            }
-            next = txn.first(&BLOCKS, channel_span(&self.meter, channel).after(key))?;
-        }
-        Ok(())
+                .filter(|stored| range.contains(&stored.reading.time.into())),
+        );
+        next = txn.first(&BLOCKS, channel_span(meter, channel).after(key))?;
     }
+    readings.truncate(limit);
+    Ok(readings)
 }
