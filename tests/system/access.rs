@@ -54,7 +54,9 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "AddMember" | "SetMemberAddress" | "ReplaceMember" | "RevokeMember" => {
             (&[Registry], &[Admin])
         }
-        "ListReadings" | "StreamReadings" | "GetSummary" | "GetTotals" => (&[Provider], readers),
+        "ListReadings" | "StreamReadings" | "WatchReadings" | "GetSummary" | "GetTotals" => {
+            (&[Provider], readers)
+        }
         "GetCommand" | "ListCommands" | "ListAlarms" | "WatchAlarms" => (&[Provider], readers),
         "SendCommand" => (&[Provider], &[Admin, Operator]),
         "EraseMeter" => (&[Provider], &[Admin]),
@@ -253,7 +255,12 @@ async fn a_station_can_submit_only_for_the_meters_below_it() {
         Content::FailedAuthenticationAt("gateway".into()),
     ));
     assert_eq!(
-        link.send(&Batch { deliveries }).await.unwrap(),
+        link.send(&Batch {
+            deliveries,
+            ..Default::default()
+        })
+        .await
+        .unwrap(),
         [0, 2, 3, 4, 5]
     );
     for (name, readings) in [("own", 2), ("neighbour", 1), ("above", 1)] {

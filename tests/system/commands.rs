@@ -48,7 +48,6 @@ async fn states(system: &System) -> Vec<String> {
 
 /// What the gateway holds for `meter`, seen in a backup of it.
 async fn held_at_gateway(system: &System, meter: &str) -> (Node, Vec<SignedCommand>) {
-    let _ = std::fs::remove_dir_all(system.path("captured-gateway"));
     let node = insider(system, Role::Gateway, "gateway").await;
     let held = node
         .store()

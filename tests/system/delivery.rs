@@ -251,7 +251,10 @@ async fn a_meter_keeps_what_is_not_acknowledged_and_a_full_outbox_takes_nothing(
         .fails(&["0 readings acknowledged", "has room"])
         .await;
 
-    system.cluster.environment.clear();
+    system
+        .cluster
+        .environment
+        .retain(|(name, _)| name != "GRIDSEAL_OUTBOX_MIB");
     system.stop("gateway").await;
     system.launch("gateway").await;
     meter.once("").succeeds().await;

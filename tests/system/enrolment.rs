@@ -212,15 +212,12 @@ async fn a_token_outlasts_an_absent_ca_and_is_stored_only_as_a_hash() {
     system.launch("ca").await;
     meter.enroll(&token).succeeds().await;
 
-    system
-        .cli("backup registry --output registry.backup")
-        .succeeds()
-        .await;
-    let (stored, secret) = (
-        std::fs::read(system.path("registry.backup")).unwrap(),
-        token.parse::<JoinToken>().unwrap().secret,
-    );
-    let holds = |needle: &[u8]| stored.windows(needle.len()).any(|window| window == needle);
+    let stored = hex::encode(std::fs::read(system.back_up("registry").await).unwrap());
+    let secret = token.parse::<JoinToken>().unwrap().secret;
+    // A dump of PostgreSQL spells bytes out in hex.
+    let holds = |bytes: &[u8]| {
+        stored.contains(&hex::encode(bytes)) || stored.contains(&hex::encode(hex::encode(bytes)))
+    };
     assert!(
         holds(&gridseal_api::hash_secret(&secret)) && !holds(&secret) && !holds(token.as_bytes())
     );

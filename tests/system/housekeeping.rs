@@ -2,8 +2,8 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use gridseal_api::v1::AuditEntry;
-use gridseal_store::{Format, Store, Table};
+use gridseal_api::v1::{AuditEntry, Role};
+use gridseal_store::Table;
 
 use crate::support::{System, column, eventually};
 
@@ -21,10 +21,7 @@ async fn every_service_comes_back_from_its_backup() {
         .succeeds()
         .await;
     for name in ["ca", "registry", "provider", "gateway"] {
-        system
-            .cli(&format!("backup {name} --output {name}.backup"))
-            .succeeds()
-            .await;
+        system.back_up(name).await;
     }
     assert_eq!(
         std::fs::metadata(system.path("ca.backup"))
@@ -35,16 +32,12 @@ async fn every_service_comes_back_from_its_backup() {
         0o600
     );
     system
-        .cli("restore ca.backup --dir registry")
+        .cli("restore ca.backup --dir gateway")
         .fails(&["not empty"])
         .await;
     system.cluster.stop().await;
     for name in system.cluster.names() {
-        std::fs::remove_dir_all(system.path(&name)).unwrap();
-        system
-            .cli(&format!("restore {name}.backup --dir {name}"))
-            .succeeds()
-            .await;
+        system.unpack(&name).await;
     }
 
     system.cluster.start().await.unwrap();
@@ -59,10 +52,7 @@ async fn the_audit_log_says_who_did_what_and_shows_tampering() {
     let as_them = system.person("them", "operator").await;
     system.meter("m", "").await.send(0..1, "").succeeds().await;
     system.summary_at("m", 1).await;
-    system
-        .cli("backup registry --output earlier.backup")
-        .succeeds()
-        .await;
+    system.back_up("registry").await;
     system
         .cli("command send m disconnect")
         .words(&as_them)
@@ -100,15 +90,7 @@ async fn the_audit_log_says_who_did_what_and_shows_tampering() {
         .await;
 
     system.stop("provider").await;
-    let store = Store::open(
-        &system.path("provider"),
-        Format {
-            kind: "provider store",
-            version: 1,
-        },
-        1 << 20,
-    )
-    .unwrap();
+    let store = system.store(Role::Provider, "provider", "provider");
     let blame = store.write(|txn| {
         let (log, first) = (Table::<AuditEntry>::new("audit"), 1u64.to_be_bytes());
         let entry = txn.get(&log, first)?.unwrap();
@@ -129,7 +111,7 @@ async fn the_audit_log_says_who_did_what_and_shows_tampering() {
         .cli("audit verify")
         .fails(&["log of provider has been changed after entry 0"])
         .await;
-    system.restore("registry", "earlier.backup").await;
+    system.restore("registry").await;
     system
         .cli("audit verify --service registry --expect")
         .arg(&head)

@@ -34,10 +34,7 @@ async fn a_revoked_meter_stays_out_through_restarts_and_restores() {
     revoked.deliver(0).await;
     honest.deliver(0).await;
     for name in ["registry", "ca"] {
-        system
-            .cli(&format!("backup {name} --output {name}.backup"))
-            .succeeds()
-            .await;
+        system.back_up(name).await;
     }
     Meter::at(system.path("late"))
         .enroll(&late_token)
@@ -56,7 +53,7 @@ async fn a_revoked_meter_stays_out_through_restarts_and_restores() {
     assert!(!revoked.gets_through(TRIAL).await && !gets_a_new_session(&mut revoked).await);
 
     system.launch("registry").await;
-    system.restore("registry", "registry.backup").await;
+    system.restore("registry").await;
     assert_eq!(
         system.cli("meter show revoked").json().await["standing"],
         "revoked"
@@ -68,9 +65,9 @@ async fn a_revoked_meter_stays_out_through_restarts_and_restores() {
 
     // With both restored, the stations are the last to know, and they teach the others.
     system.stop("registry").await;
-    system.restore("ca", "ca.backup").await;
+    system.restore("ca").await;
     system.launch("registry").await;
-    system.restore("registry", "registry.backup").await;
+    system.restore("registry").await;
     eventually("the registry knows again", async || {
         system.cli("meter show revoked").json().await["standing"] == "revoked"
     })

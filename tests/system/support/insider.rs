@@ -1,7 +1,6 @@
 use clap::Parser;
 use gridseal_api::v1::Role;
 use gridseal_runtime::{JoinOptions, Node};
-use gridseal_store::{Format, Store};
 use tokio_util::sync::CancellationToken;
 
 use super::System;
@@ -14,19 +13,16 @@ struct Flags {
 
 /// The keys of the service `name` in the test's hands, as if that service had been captured.
 pub(crate) async fn insider(system: &System, role: Role, name: &str) -> Node {
-    system
-        .cli(&format!("backup {name} --output {name}.captured"))
-        .succeeds()
-        .await;
-    system
-        .cli(&format!("restore {name}.captured --dir captured-{name}"))
-        .succeeds()
-        .await;
-    let format = Format {
-        kind: format!("{role} store").leak(),
-        version: 1,
-    };
-    let store = Store::open(&system.path(&format!("captured-{name}")), format, 1 << 20).unwrap();
+    let dir = format!("captured-{:x}", rand::random::<u64>());
+    if !system.databases.contains_key(name) {
+        system
+            .cli("restore --dir")
+            .arg(&dir)
+            .arg(system.back_up(name).await)
+            .succeeds()
+            .await;
+    }
+    let store = system.store(role, name, &dir);
     Node::join(
         store,
         role,

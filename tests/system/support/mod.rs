@@ -1,3 +1,4 @@
+pub(crate) mod database;
 mod insider;
 mod meter;
 mod program;

@@ -2,10 +2,10 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use gridseal_api::time;
+use gridseal_protocol::Now;
 use gridseal_protocol::meter::{Client, Event, Profile, Timing};
 use gridseal_protocol::payload::Uplink;
 use gridseal_protocol::reading::{Quantity, Reading};
-use gridseal_protocol::{CaPublicKey, Certificate, Handle, LakaSecrets, NeighbourhoodKey, Now};
 use tokio::net::UdpSocket;
 
 use super::{PATIENCE, System};
@@ -39,23 +39,11 @@ impl Radio {
                 .await
                 .unwrap();
         let (trust, given) = (answer.trust.unwrap(), answer.profile.unwrap());
-        let ca = CaPublicKey::from_bytes(&trust.issuing_key).unwrap();
-        let certified = |bytes| {
-            ca.reconstruct(Certificate::from_bytes(bytes).unwrap())
-                .unwrap()
-        };
-        let profile = Profile {
-            credential: keys
-                .accept(&answer.grant.unwrap(), &trust)
-                .unwrap()
-                .remove(0),
-            handle: Handle::from_bytes(&given.handle).unwrap(),
-            neighbourhood: NeighbourhoodKey::from_bytes(&given.neighbourhood_key).unwrap(),
-            station: certified(&given.station_certificate),
-            station_time: certified(&given.time_certificate),
-            laka: LakaSecrets::from_bytes(&given.laka_secrets).ok(),
-            grace: trust.grace_seconds,
-        };
+        let credential = keys
+            .accept(&answer.grant.unwrap(), &trust)
+            .unwrap()
+            .remove(0);
+        let profile = given.for_client(credential, &trust).unwrap();
         (profile, given.station_address.parse().unwrap())
     }
 

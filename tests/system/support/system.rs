@@ -1,16 +1,21 @@
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use gridseal_api::v1::Role;
 use gridseal_cli::cluster::Cluster;
+use gridseal_store::postgres::Database;
+use gridseal_store::{Format, Store};
 use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{GRIDSEAL, Meter, Program, eventually};
+use super::{GRIDSEAL, Meter, Program, database, eventually};
 
 /// The five services in a temporary directory.
 pub(crate) struct System {
     pub(crate) cluster: Cluster,
+    /// Of the services that run on PostgreSQL.
+    pub(crate) databases: BTreeMap<String, Database>,
     dir: TempDir,
 }
 
@@ -26,6 +31,10 @@ impl System {
             .iter()
             .map(|(name, value)| (format!("GRIDSEAL_{name}"), value.to_string()))
             .collect();
+        if database::url().is_some() {
+            system.use_database("registry");
+            system.use_database("provider");
+        }
         system.cluster.start().await.unwrap();
         system
     }
@@ -35,8 +44,18 @@ impl System {
         let dir = tempfile::tempdir().unwrap();
         Self {
             cluster: Cluster::plan(Path::new(GRIDSEAL), dir.path(), 0).unwrap(),
+            databases: BTreeMap::new(),
             dir,
         }
+    }
+
+    pub(crate) fn use_database(&mut self, name: &str) {
+        let database = database::fresh();
+        let variables = database::variables(&database).into_iter();
+        self.cluster
+            .environment
+            .extend(variables.map(|(variable, value)| (format!("{name}/{variable}"), value)));
+        self.databases.insert(name.to_owned(), database);
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -79,6 +98,9 @@ impl System {
     }
 
     pub(crate) async fn add(&mut self, role: Role, name: &str, upstream: &str) {
+        if role == Role::Provider && database::url().is_some() {
+            self.use_database(name);
+        }
         self.cluster.add(role, name, upstream).await.unwrap();
     }
 
@@ -101,14 +123,51 @@ impl System {
         self.cluster.launch(name).await.unwrap();
     }
 
-    /// Stops a service, and starts it again from the backup in `file`.
-    pub(crate) async fn restore(&mut self, name: &str, file: &str) {
-        self.stop(name).await;
+    /// Backs a running service up, in the way that its store calls for.
+    pub(crate) async fn back_up(&self, name: &str) -> PathBuf {
+        let file = self.path(&format!("{name}.backup"));
+        let program = match self.databases.get(name) {
+            Some(database) => Program::new("pg_dump")
+                .words("--clean --schema")
+                .arg(&database.schema)
+                .arg(&database.url)
+                .arg("--file"),
+            None => self.cli("backup").arg(name).arg("--output"),
+        };
+        program.arg(&file).succeeds().await;
+        file
+    }
+
+    /// Puts a stopped service back as it was in its backup.
+    pub(crate) async fn unpack(&self, name: &str) {
         std::fs::remove_dir_all(self.path(name)).unwrap();
-        self.cli(&format!("restore {file} --dir {name}"))
+        let program = match self.databases.get(name) {
+            Some(database) => database::psql(database).arg("--file"),
+            None => self.cli("restore --dir").arg(name),
+        };
+        program
+            .arg(self.path(&format!("{name}.backup")))
             .succeeds()
             .await;
+    }
+
+    /// Stops a service, and starts it again from its backup.
+    pub(crate) async fn restore(&mut self, name: &str) {
+        self.stop(name).await;
+        self.unpack(name).await;
         self.launch(name).await;
+    }
+
+    /// The store of the service `name`: the one in its database, or else the one in `dir`.
+    pub(crate) fn store(&self, role: Role, name: &str, dir: &str) -> Store {
+        let format = Format {
+            kind: format!("{role} store").leak(),
+            version: 1,
+        };
+        match self.databases.get(name) {
+            Some(database) => Store::connect(&self.path(dir), format, database, &[]).unwrap(),
+            None => Store::open(&self.path(dir), format, 1 << 20).unwrap(),
+        }
     }
 
     /// Waits until the provider has at least `readings` of the meter, and checks that it has no more.

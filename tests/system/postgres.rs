@@ -1,0 +1,283 @@
+//! What is particular to PostgreSQL. One of these restarts the server, so they run one at a time.
+
+use std::net::SocketAddr;
+
+use gridseal_api::v1::JoinToken;
+use gridseal_cli::cluster::next_port;
+use gridseal_meter::{Agent, Settings, Until};
+use gridseal_protocol::reading::{Quantity, Reading};
+use gridseal_store::postgres::Database;
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::sync::CancellationToken;
+
+use crate::support::{Background, Meter, Program, Radio, System, column, database, eventually};
+
+fn free_address() -> SocketAddr {
+    std::iter::repeat_with(|| SocketAddr::from(([127, 0, 0, 1], next_port())))
+        .find(|address| std::net::TcpListener::bind(address).is_ok())
+        .unwrap()
+}
+
+fn serve(system: &System, role: &str, database: &Database, address: SocketAddr) -> Program {
+    let mut program = system.cli(&format!(
+        "serve {role} --log error --dir replica-{} --listen {address}",
+        address.port()
+    ));
+    program.0.envs(database::variables(database));
+    program
+}
+
+/// Gives each connection to the first of `replicas` that takes it, as a load balancer would.
+async fn balance(address: SocketAddr, replicas: [SocketAddr; 2]) {
+    let listener = TcpListener::bind(address).await.unwrap();
+    tokio::spawn(async move {
+        for turn in 0.. {
+            let mut caller = listener.accept().await.unwrap().0;
+            if let Ok(mut replica) =
+                TcpStream::connect(&[replicas[turn % 2], replicas[1 - turn % 2]][..]).await
+            {
+                tokio::spawn(async move {
+                    tokio::io::copy_bidirectional(&mut caller, &mut replica).await
+                });
+            }
+        }
+    });
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs GRIDSEAL_TEST_DATABASE_URL"]
+async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_down() {
+    let system = System::start().await;
+    let (database, front, addresses) = (
+        database::fresh(),
+        free_address(),
+        [free_address(), free_address()],
+    );
+    balance(front, addresses).await;
+    let token = system
+        .cli(&format!("service add provider pair --address {front}"))
+        .succeeds()
+        .await;
+    let start = |index: usize| {
+        serve(&system, "provider", &database, addresses[index])
+            .words("--token")
+            .arg(&token)
+            .spawn()
+    };
+    let mut replicas: [Background; 2] = [start(0), start(1)];
+
+    let mut settings = Settings::default();
+    settings.poll_interval = std::time::Duration::from_millis(200);
+    let agent = Agent::open(&system.meter("m", "--provider pair").await.dir, settings).unwrap();
+    let (outbox, stop) = (agent.outbox(), CancellationToken::new());
+    let running = tokio::spawn(agent.run(Until::Stopped, stop.clone()));
+    let stored = async || {
+        system.cli("readings summary m").try_json().await["readings"]
+            .as_u64()
+            .unwrap_or(0)
+    };
+
+    const ROUND: u32 = 30_000;
+    for (round, victim) in (0..).zip([Some(0), Some(1), None, Some(0), Some(1)]) {
+        let times = round * ROUND..(round + 1) * ROUND;
+        outbox
+            .add(&Vec::from_iter(times.map(|time| {
+                Reading::interval(Quantity::Import, time, 1, u64::from(time) * 1000)
+            })))
+            .await
+            .unwrap();
+        eventually("this round is under way", async || {
+            stored().await > u64::from(round * ROUND)
+        })
+        .await;
+        match victim {
+            Some(index) => replicas[index].child.kill().await.unwrap(),
+            None => drop(
+                Program::new("sh")
+                    .arg("-c")
+                    .arg(std::env::var("GRIDSEAL_TEST_DATABASE_RESTART").unwrap())
+                    .succeeds()
+                    .await,
+            ),
+        }
+        // A call can meet the replica just as it dies.
+        eventually("a command is queued", async || {
+            system
+                .cli(&format!("command send m set-tariff {round}"))
+                .output()
+                .await
+                .status
+                .success()
+        })
+        .await;
+        let states = async || {
+            system.cli("command list m").try_json().await["commands"]
+                .as_array()
+                .is_some_and(|all| all.iter().all(|command| command["state"] == "executed"))
+        };
+        eventually("it is executed", states).await;
+        victim
+            .into_iter()
+            .for_each(|index| replicas[index] = start(index));
+    }
+
+    let count = u64::from(5 * ROUND);
+    let summary = system.summary_at("m", count).await;
+    assert_eq!(
+        (&summary["import_wh"], &summary["corrections"]),
+        (&(count * (count - 1) / 2).into(), &0.into())
+    );
+    let plain_sql = "SELECT count(*), sum(value) / 1000 = 11249925000, max(time) AT TIME ZONE 'UTC' FROM readings WHERE meter = 'm' AND quantity = 'import'";
+    assert_eq!(
+        database::psql(&database)
+            .arg("-c")
+            .arg(plain_sql)
+            .succeeds()
+            .await,
+        "150000|t|1970-01-02 17:39:59"
+    );
+    stop.cancel();
+    running.await.unwrap().unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs GRIDSEAL_TEST_DATABASE_URL"]
+async fn what_one_registry_replica_does_the_other_knows_through_renewals() {
+    let system = System::with(&[("SERVICE_LIFETIME", "9s")]).await;
+    let (first, second) = (system.cluster.address("registry").unwrap(), free_address());
+    let _replica = serve(&system, "registry", &system.databases["registry"], second)
+        .words(&format!("--advertise {first}"))
+        .spawn();
+    let context = std::fs::read_to_string(system.cluster.context_path()).unwrap();
+    std::fs::write(
+        system.path("second.toml"),
+        context.replace(&first.to_string(), &second.to_string()),
+    )
+    .unwrap();
+
+    let mut expiries = std::collections::BTreeSet::new();
+    let renewed_twice = async || {
+        expiries.extend(
+            system.cli("status --context second.toml").try_json().await["services"][1]["expires"]
+                .as_str()
+                .map(str::to_owned),
+        );
+        expiries.len() > 2
+    };
+    eventually(
+        "the second replica serves under renewed certificates",
+        renewed_twice,
+    )
+    .await;
+
+    let token: JoinToken = system.cli("meter add m").succeeds().await.parse().unwrap();
+    let meter = Meter::at(system.path("m"));
+    meter
+        .enroll(
+            &JoinToken {
+                address: second.to_string(),
+                ..token
+            }
+            .to_text(),
+        )
+        .succeeds()
+        .await;
+    meter.send(0..3, "").succeeds().await;
+    system.summary_at("m", 3).await;
+    let as_them = system.person("them", "read-only").await;
+    system
+        .cli("operator revoke them --context second.toml")
+        .succeeds()
+        .await;
+    eventually("the first replica refuses them", async || {
+        !system
+            .cli("meter list")
+            .words(&as_them)
+            .output()
+            .await
+            .status
+            .success()
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs GRIDSEAL_TEST_DATABASE_URL"]
+async fn a_system_moves_from_sled_with_all_that_it_holds() {
+    let mut system = System::planned();
+    system.cluster.start().await.unwrap();
+    let meter = system.meter("m", "").await;
+    meter.command("alarm tamper").succeeds().await;
+    meter.send(0..700, "").succeeds().await;
+    Radio::enrolled(&system, "other", "").await.deliver(0).await;
+    system.summary_at("other", 1).await;
+    system.cli("command send m disconnect").succeeds().await;
+    let queries = [
+        "readings list m",
+        "readings list other",
+        "alarms list",
+        "meter list",
+        "audit verify",
+    ];
+    let answers = async |system: &System| {
+        futures_util::future::join_all(queries.map(|query| system.cli(query).json())).await
+    };
+    let before = answers(&system).await;
+
+    for name in ["registry", "provider"] {
+        system.stop(name).await;
+        system.use_database(name);
+        let migrate = || {
+            let mut program = system.cli("migrate --dir").arg(name);
+            program.0.envs(database::variables(&system.databases[name]));
+            program
+        };
+        migrate().succeeds().await;
+        migrate().fails(&["already holds"]).await;
+        assert!(
+            system
+                .cluster
+                .launch(name)
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("choose another --dir")
+        );
+        std::fs::rename(system.path(name), system.path(&format!("{name}.old"))).unwrap();
+        system.launch(name).await;
+    }
+    assert_eq!(answers(&system).await, before);
+    meter.once("").succeeds().await;
+    eventually("the command is executed", async || {
+        column(
+            &system.cli("command list").json().await["commands"],
+            "state",
+        ) == ["executed"]
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs GRIDSEAL_TEST_DATABASE_URL"]
+async fn a_newer_or_foreign_schema_and_an_unverified_server_are_refused() {
+    let system = System::start().await;
+    let (registry, address) = (system.databases["registry"].clone(), free_address());
+    serve(&system, "provider", &registry, address)
+        .fails(&["is not a Gridseal provider store"])
+        .await;
+    let distrusting = Database {
+        ca_file: Some(system.path("operator/ca.pem")),
+        ..registry.clone()
+    };
+    serve(&system, "registry", &distrusting, address)
+        .fails(&["cannot use the database", "UnknownIssuer"])
+        .await;
+    database::psql(&registry)
+        .words("-c")
+        .arg("UPDATE format SET version = 99")
+        .succeeds()
+        .await;
+    serve(&system, "registry", &registry, address)
+        .fails(&["format version 99", "upgrade Gridseal"])
+        .await;
+}

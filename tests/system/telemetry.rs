@@ -1,0 +1,255 @@
+//! Traces over OTLP, and the plain port.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+
+use axum::body::Bytes;
+use axum::routing::post;
+use gridseal_cli::cluster::next_port;
+use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequest;
+use opentelemetry_proto::tonic::collector::trace::v1::trace_service_server::{
+    TraceService, TraceServiceServer,
+};
+use opentelemetry_proto::tonic::collector::trace::v1::{
+    ExportTraceServiceRequest, ExportTraceServiceResponse,
+};
+use opentelemetry_proto::tonic::common::v1::any_value::Value;
+use opentelemetry_proto::tonic::trace::v1::Span;
+use prost::Message;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tonic::transport::server::TcpIncoming;
+
+use crate::support::{System, eventually};
+
+/// The spans that have come, each with its service's name.
+#[derive(Clone, Default)]
+struct Receiver(Arc<Mutex<Vec<(String, Span)>>>);
+
+impl Receiver {
+    fn take(&self, request: ExportTraceServiceRequest) {
+        for spans in request.resource_spans {
+            let name = spans
+                .resource
+                .unwrap()
+                .attributes
+                .into_iter()
+                .find(|attribute| attribute.key == "service.name");
+            let Some(Value::StringValue(service)) = name.unwrap().value.unwrap().value else {
+                panic!("a service without a name")
+            };
+            self.0.lock().unwrap().extend(
+                spans
+                    .scope_spans
+                    .into_iter()
+                    .flat_map(|scope| scope.spans)
+                    .map(|span| (service.clone(), span)),
+            );
+        }
+    }
+
+    /// Whether some span at the provider has an unbroken line of parents back to a meter's record.
+    fn has_whole_trace(&self) -> bool {
+        let spans = self.0.lock().unwrap();
+        let parent = |(_, child): &&(String, Span)| {
+            spans.iter().find(|(_, span)| {
+                span.span_id == child.parent_span_id && span.trace_id == child.trace_id
+            })
+        };
+        let line = |leaf| {
+            std::iter::successors(Some(leaf), parent)
+                .map(|(service, span)| format!("{service}: {}", span.name))
+                .collect::<Vec<_>>()
+        };
+        let whole = [
+            "gridseal-provider: store batch",
+            "gridseal-aggregator: forward batch",
+            "gridseal-aggregator: take batch",
+            "north: forward batch",
+            "north: take record",
+        ];
+        spans.iter().any(|leaf| line(leaf) == whole)
+    }
+}
+
+#[tonic::async_trait]
+impl TraceService for Receiver {
+    async fn export(
+        &self,
+        request: tonic::Request<ExportTraceServiceRequest>,
+    ) -> tonic::Result<tonic::Response<ExportTraceServiceResponse>> {
+        self.take(request.into_inner());
+        Ok(tonic::Response::new(ExportTraceServiceResponse::default()))
+    }
+}
+
+fn traced_system(listener: &TcpListener, more: &[(&str, &str)]) -> System {
+    let (mut system, endpoint) = (
+        System::planned(),
+        format!("http://{}", listener.local_addr().unwrap()),
+    );
+    let variables = [
+        ("OTEL_EXPORTER_OTLP_ENDPOINT", &endpoint[..]),
+        ("OTEL_BSP_SCHEDULE_DELAY", "100"),
+        ("gateway/OTEL_SERVICE_NAME", "north"),
+    ];
+    system.cluster.environment.extend(
+        variables
+            .iter()
+            .chain(more)
+            .map(|(name, value)| (name.to_string(), value.to_string())),
+    );
+    system
+}
+
+#[tokio::test]
+async fn a_trace_over_grpc_follows_a_reading_from_gateway_to_provider_across_a_restart() {
+    let (listener, receiver) = (
+        TcpListener::bind("127.0.0.1:0").await.unwrap(),
+        Receiver::default(),
+    );
+    let mut system = traced_system(
+        &listener,
+        &[
+            ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc"),
+            ("OTEL_METRICS_EXPORTER", "none"),
+        ],
+    );
+    tokio::spawn(tonic::transport::Server::builder().serve_with_incoming(
+        TraceServiceServer::new(receiver.clone()),
+        TcpIncoming::from(listener),
+    ));
+    system.cluster.start().await.unwrap();
+    system.stop("aggregator").await;
+    system
+        .meter("secret-name", "")
+        .await
+        .send(0..3, "")
+        .succeeds()
+        .await;
+    system.stop("gateway").await;
+    system.launch("gateway").await;
+    system.launch("aggregator").await;
+    eventually("the trace is whole", async || receiver.has_whole_trace()).await;
+    assert!(!format!("{:?}", receiver.0.lock().unwrap()).contains("secret-name"));
+}
+
+#[tokio::test]
+async fn traces_and_metrics_go_over_http_by_default() {
+    let (listener, receiver) = (
+        TcpListener::bind("127.0.0.1:0").await.unwrap(),
+        Receiver::default(),
+    );
+    let mut system = traced_system(&listener, &[("OTEL_METRIC_EXPORT_INTERVAL", "200")]);
+    let names = Arc::new(Mutex::new(BTreeSet::new()));
+    let (spans, metrics) = (receiver.clone(), names.clone());
+    let take_metrics = move |body: Bytes| async move {
+        let scopes = ExportMetricsServiceRequest::decode(body)
+            .unwrap()
+            .resource_metrics
+            .into_iter()
+            .flat_map(|resource| resource.scope_metrics);
+        metrics.lock().unwrap().extend(
+            scopes
+                .flat_map(|scope| scope.metrics)
+                .map(|metric| metric.name),
+        );
+    };
+    let take_spans = move |body: Bytes| async move { spans.take(Message::decode(body).unwrap()) };
+    tokio::spawn(
+        axum::serve(
+            listener,
+            axum::Router::new()
+                .route("/v1/traces", post(take_spans))
+                .route("/v1/metrics", post(take_metrics)),
+        )
+        .into_future(),
+    );
+    system.cluster.start().await.unwrap();
+    system.meter("m", "").await.send(0..3, "").succeeds().await;
+    eventually("the trace is whole", async || receiver.has_whole_trace()).await;
+    eventually("metrics come", async || {
+        ["gridseal.handshakes", "gridseal.readings"]
+            .iter()
+            .all(|name| names.lock().unwrap().contains(*name))
+    })
+    .await;
+}
+
+async fn get(address: &str, path: &str) -> String {
+    let (mut socket, mut answer) = (TcpStream::connect(address).await.unwrap(), String::new());
+    socket
+        .write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes())
+        .await
+        .unwrap();
+    socket.read_to_string(&mut answer).await.unwrap();
+    answer
+}
+
+#[tokio::test]
+async fn the_plain_port_has_probes_and_metrics_that_name_no_meter() {
+    let (mut system, monitor) = (System::planned(), format!("127.0.0.1:{}", next_port()));
+    system
+        .cluster
+        .environment
+        .push(("gateway/GRIDSEAL_MONITOR_LISTEN".into(), monitor.clone()));
+    system.cluster.start().await.unwrap();
+    system.stop("aggregator").await;
+    system
+        .meter("secret-name", "--suite laka")
+        .await
+        .send(0..3, "")
+        .succeeds()
+        .await;
+    std::net::UdpSocket::bind("127.0.0.1:0")
+        .unwrap()
+        .send_to(b"noise", system.cluster.address("gateway").unwrap())
+        .unwrap();
+
+    for path in ["/healthz", "/readyz"] {
+        assert!(get(&monitor, path).await.starts_with("HTTP/1.1 200"));
+    }
+    let value = async |name: &str, labels: &[&str]| {
+        let text = get(&monitor, "/metrics").await;
+        assert!(!text.contains("secret-name"));
+        let line = text.lines().find(|line| {
+            line.split(['{', ' ']).next() == Some(name)
+                && labels.iter().all(|label| line.contains(label))
+        });
+        line.map_or(-1.0, |line| {
+            line.rsplit(' ').next().unwrap().parse().unwrap()
+        })
+    };
+    assert_eq!(
+        value(
+            "gridseal_handshakes_total",
+            &[r#"suite="laka""#, r#"outcome="authenticated""#]
+        )
+        .await,
+        1.0
+    );
+    assert_eq!(value("gridseal_sessions", &[]).await, 1.0);
+    assert_eq!(
+        value("gridseal_link_up", &[r#"upstream="aggregator""#]).await,
+        0.0
+    );
+    assert_eq!(value("gridseal_disk_full", &[]).await, 0.0);
+    assert!(value("gridseal_outbox_bytes", &[r#"state="waiting""#]).await > 0.0);
+    assert!(value("gridseal_certificate_expiry_seconds", &[]).await > 360.0 * 86_400.0);
+    assert!(
+        value(
+            "gridseal_calls_total",
+            &["MeterService/Exchange", r#"code="Ok""#]
+        )
+        .await
+            >= 2.0
+    );
+    eventually("the noise is counted", async || {
+        value("gridseal_refusals_total", &[r#"reason="malformed""#]).await == 1.0
+    })
+    .await;
+    eventually("the backlog ages", async || {
+        value("gridseal_outbox_age_seconds", &[]).await >= 1.0
+    })
+    .await;
+}
