@@ -4,6 +4,7 @@
 
 mod access;
 mod alarms;
+mod benchmarks;
 mod commands;
 mod delivery;
 mod disks;

@@ -131,7 +131,7 @@ async fn execute(cli: Cli) -> Result<()> {
         Command::Login(options) => login::run(options).await,
         Command::Secrets(options) => secrets::run(&options),
         Command::Probe(options) => probe::run(options).await,
-        Command::Bench(command) => bench::run(command, connect()).await,
+        Command::Bench(command) => bench::run(command, connect(), output).await,
         Command::Status => status::run(&connect().await?, output).await,
         Command::Meter(command) => meter::run(command, &connect().await?, output).await,
         Command::Service(command) => member::run_service(command, &connect().await?, output).await,

@@ -6,7 +6,6 @@ mod monitor;
 use anyhow::{Context, Result};
 use opentelemetry::{KeyValue, global};
 use opentelemetry_otlp::{MetricExporter, SpanExporter, WithTonicConfig};
-use opentelemetry_prometheus_text_exporter::PrometheusExporter;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
@@ -15,7 +14,7 @@ use tonic::transport::ClientTlsConfig;
 
 /// The installed exporters.
 pub struct Telemetry {
-    prometheus: PrometheusExporter,
+    prometheus: prometheus::Registry,
     metrics: SdkMeterProvider,
     traces: Option<SdkTracerProvider>,
 }
@@ -40,13 +39,14 @@ impl Telemetry {
         });
         let unusable = "cannot export over OTLP; check the OTEL_* variables";
 
-        let prometheus = PrometheusExporter::builder()
-            .without_scope_info()
-            .without_target_info()
-            .build();
+        let prometheus = prometheus::Registry::new();
+        let scraped = opentelemetry_prometheus::exporter()
+            .with_registry(prometheus.clone())
+            .scope_info_enabled(false)
+            .without_target_info();
         let mut metrics = SdkMeterProvider::builder()
             .with_resource(resource.clone())
-            .with_reader(prometheus.clone());
+            .with_reader(scraped.build()?);
         if let Some((protocol, is_tls)) = wanted("METRICS")? {
             let exporter = match protocol {
                 Protocol::Grpc if is_tls => MetricExporter::builder()

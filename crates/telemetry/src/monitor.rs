@@ -29,19 +29,9 @@ impl Telemetry {
     ) -> io::Result<()> {
         let (listener, prometheus) = (TcpListener::bind(address).await?, self.prometheus.clone());
         let metrics = move || async move {
-            let mut text = Vec::new();
-            let exported = prometheus
-                .export(&mut text)
-                .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
-            exported.map(|()| {
-                (
-                    [(
-                        header::CONTENT_TYPE,
-                        "text/plain; version=0.0.4; charset=utf-8",
-                    )],
-                    text,
-                )
-            })
+            let text = prometheus::TextEncoder.encode_to_string(&prometheus.gather());
+            text.map(|text| ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
+                .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
         };
         let readiness = move || async move {
             if is_ready() {

@@ -1,13 +1,22 @@
 //! Measuring the system.
 
+mod fleet;
 mod frames;
+mod handshake;
 
 use anyhow::Result;
 
 use crate::Connection;
+use crate::output::Output;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    /// Compare what a handshake costs in each suite, on a link and in mutual TLS
+    #[command(after_help = "Example:\n  gridseal bench handshake")]
+    Handshake(handshake::Options),
+    /// Start a system of its own, and load it with a fleet
+    #[command(after_help = "Example:\n  gridseal bench fleet --meters 10000")]
+    Fleet(fleet::Options),
     /// Write fresh handshake frames, as JSON for ghz; send them within 30 seconds
     #[command(after_help = "Example:\n  gridseal bench frames --dir bench --output frames.json")]
     Frames(frames::Options),
@@ -16,8 +25,11 @@ pub(crate) enum Command {
 pub(crate) async fn run(
     command: Command,
     connect: impl Future<Output = Result<Connection>>,
+    output: Output,
 ) -> Result<()> {
     match command {
+        Command::Handshake(options) => handshake::run(&options, output),
+        Command::Fleet(options) => fleet::run(options, output).await,
         Command::Frames(options) => frames::run(options, &connect.await?).await,
     }
 }
