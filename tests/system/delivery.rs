@@ -29,8 +29,12 @@ async fn run_agent(
 #[tokio::test]
 async fn the_demo_finds_what_it_sent() {
     let result = Program::new(GRIDSEAL).words("demo").json().await;
+    assert_eq!(
+        column(&result["meters"], "suite"),
+        ["peas", "han", "peas", "laka", "salem", "ban"]
+    );
     for meter in result["meters"].as_array().unwrap() {
-        let expected = json!({ "peas": 102, "laka": 134, "salem": 222, "ban": 102 });
+        let expected = json!({ "peas": 102, "laka": 134, "salem": 222, "ban": 102, "han": 66 });
         assert_eq!(
             meter["handshake_bytes"],
             expected[meter["suite"].as_str().unwrap()]

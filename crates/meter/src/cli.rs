@@ -12,6 +12,7 @@ use gridseal_runtime::settings::{self, ConfigFile};
 use crate::agent::{Agent, Settings, Until};
 use crate::alarms;
 use crate::enrolment::{self, Enrolment};
+use crate::han;
 use crate::input::{self, InputOptions};
 use crate::join::JoinOptions;
 
@@ -55,13 +56,19 @@ enum Command {
         #[command(flatten)]
         home: Home,
     },
+    /// Pair, list and unpair appliances and displays, whether or not the agent is running
+    #[command(subcommand)]
+    Han(han::cli::Command),
+    /// Act as an appliance or a display
+    #[command(subcommand)]
+    Device(han::device_cli::Command),
 }
 
 #[derive(clap::Args)]
-struct Home {
+pub(crate) struct Home {
     /// Where the meter keeps its keys and its outbox
     #[arg(long, env = "GRIDSEAL_DIR", value_name = "DIR")]
-    dir: PathBuf,
+    pub(crate) dir: PathBuf,
 }
 
 #[derive(clap::Args)]
@@ -122,6 +129,8 @@ async fn execute(command: Command) -> Result<()> {
             };
             Ok(writeln!(std::io::stdout(), "{text}")?)
         }
+        Command::Han(command) => command.execute().await,
+        Command::Device(command) => command.execute().await,
         Command::Alarm { kind, home } => {
             Enrolment::load(&home.dir).and_then(|_| alarms::raise(&home.dir, kind))
         }

@@ -7,6 +7,8 @@ use gridseal_protocol::payload::{self, Alarm, CommandResult, Item, MAX_READINGS,
 use gridseal_protocol::reading::Reading;
 use gridseal_store::{Error, Queue, Store, Table, Txn};
 
+use crate::consumption::Recent;
+
 const PAYLOADS: Table<Vec<u8>> = Table::new("outbox");
 
 /// Delivered entries are deleted this many at a time, which saves a sync for each. After a crash
@@ -44,31 +46,36 @@ pub struct Outbox {
 impl Outbox {
     /// Returns once `readings` are on disk. While the outbox or the disk is full, it waits.
     pub async fn add(&self, readings: &[Reading]) -> Result<()> {
+        if !self.offer(readings, self.limit_bytes).await? {
+            tracing::warn!("the outbox is full; the input waits");
+            while !self.offer(readings, self.limit_bytes).await? {
+                tokio::time::sleep(FULL_PAUSE).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts `readings` on disk, unless that is full or `limit` bytes wait already, and says whether it did.
+    pub(crate) async fn offer(&self, readings: &[Reading], limit: u64) -> Result<bool> {
         let (mut payloads, mut rest) = (Vec::new(), readings);
         while !rest.is_empty() {
             let mut uplink = Uplink::new();
             rest = &rest[uplink.push_readings(rest)?..];
             payloads.push(uplink.as_bytes().to_vec());
         }
-        let mut warned = false;
-        loop {
-            let (payloads, limit, queue) =
-                (payloads.clone(), self.limit_bytes, Lane::Readings.queue());
-            let added = self.store.write(move |txn| {
-                if queue.bytes(txn)? >= limit {
-                    return Err(Error::DiskFull);
-                }
-                payloads
-                    .iter()
-                    .try_for_each(|payload| queue.push(txn, payload))
-            });
-            match added.await {
-                Err(Error::DiskFull) if !std::mem::replace(&mut warned, true) => {
-                    tracing::warn!("the outbox is full; the input waits")
-                }
-                Err(Error::DiskFull) => tokio::time::sleep(FULL_PAUSE).await,
-                added => return Ok(added?),
+        let (queue, recent) = (Lane::Readings.queue(), Recent::of(readings));
+        let added = self.store.write(move |txn| {
+            if queue.bytes(txn)? >= limit {
+                return Err(Error::DiskFull);
             }
+            recent.store(txn)?;
+            payloads
+                .iter()
+                .try_for_each(|payload| queue.push(txn, payload))
+        });
+        match added.await {
+            Err(Error::DiskFull) => Ok(false),
+            added => Ok(added.map(|()| true)?),
         }
     }
 

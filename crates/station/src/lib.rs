@@ -35,6 +35,8 @@ pub struct Options {
     #[arg(long, default_value_t = gridseal_protocol::DEFAULT_WINDOW, value_name = "SECONDS")]
     clock_window: u32,
     #[command(flatten)]
+    serial: transport::serial::SerialOptions,
+    #[command(flatten)]
     pub service: ServiceOptions,
     #[command(flatten)]
     join: JoinOptions,
@@ -78,6 +80,7 @@ pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken
     let forwarders = Forwarders::start(&station);
     let meters = Meters::start(&station, options.clock_window)?;
     node.spawn(transport::udp::serve(socket, meters.clone()));
+    options.serial.start(&node, &meters);
     let links = gridseal_link::server(
         &node,
         &station.directory,

@@ -1,18 +1,24 @@
 //! The whole system for a few seconds: real processes, sockets, keys and disks, with made-up homes.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use futures_util::future::try_join_all;
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
-use gridseal_api::v1::{AddMeterRequest, GetSummaryRequest, MeterSettings, Role, Suite};
+use gridseal_api::v1::{
+    AddMeterRequest, GetSummaryRequest, GetSummaryResponse, ListReadingsRequest, MeterSettings,
+    Role, Suite,
+};
 use gridseal_api::{names, time};
+use gridseal_meter::han::{Device, Invitation, Roster};
 use gridseal_meter::{Agent, Household, Settings, Transport, Until};
 use gridseal_protocol::reading::{Quantity, Reading};
 use gridseal_runtime::process;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
+use tonic::transport::Channel;
 
 use crate::Connection;
 use crate::cluster::Cluster;
@@ -22,6 +28,11 @@ const HALF_HOUR: u32 = 1800;
 const DAY: u32 = 86_400;
 const PATIENCE: Duration = Duration::from_secs(60);
 const BAN_GATEWAY: &str = "ban-gateway";
+/// The home that has an appliance paired with its meter.
+const SMART_HOME: &str = "house-1";
+const APPLIANCE: &str = "fridge";
+
+type Provider = ReadingServiceClient<Channel>;
 
 struct Home {
     name: &'static str,
@@ -31,7 +42,7 @@ struct Home {
 }
 
 /// Each suite at the tier that its paper describes.
-const FLEET: [Home; 5] = [
+static FLEET: [Home; 5] = [
     Home {
         name: "house-1",
         suite: Suite::Peas,
@@ -73,7 +84,9 @@ pub(crate) async fn run(output: Output) -> Result<()> {
         .await;
     cluster.stop().await;
     output.table("meters", outcome.context("interrupted")??)?;
-    eprintln!("\nThe provider holds exactly what every meter sent. Next: gridseal dev --dir dev");
+    eprintln!(
+        "\nThe provider holds exactly what every meter and appliance sent. Next: gridseal dev --dir dev"
+    );
     Ok(())
 }
 
@@ -85,7 +98,7 @@ async fn exercise(cluster: &mut Cluster, dir: &Path) -> Result<Vec<Value>> {
     cluster.add(Role::Gateway, BAN_GATEWAY, "gateway").await?;
     let connection = cluster.connect().await?;
     eprintln!(
-        "Enrolling {} meters and sending a day of readings from each\n",
+        "Enrolling {} meters, pairing an appliance, and sending a day of readings from each\n",
         FLEET.len()
     );
     let homes = try_join_all(
@@ -93,9 +106,10 @@ async fn exercise(cluster: &mut Cluster, dir: &Path) -> Result<Vec<Value>> {
             .zip(&FLEET)
             .map(|(seed, home)| send_a_day(home, Household::new(seed), &connection, dir)),
     );
-    tokio::time::timeout(PATIENCE, homes)
+    let rows = tokio::time::timeout(PATIENCE, homes)
         .await
-        .context("the readings did not arrive in time")?
+        .context("the readings did not arrive in time")??;
+    Ok(rows.concat())
 }
 
 async fn send_a_day(
@@ -103,7 +117,7 @@ async fn send_a_day(
     household: Household,
     connection: &Connection,
     dir: &Path,
-) -> Result<Value> {
+) -> Result<Vec<Value>> {
     let settings = MeterSettings {
         name: home.name.into(),
         suite: home.suite.into(),
@@ -128,29 +142,28 @@ async fn send_a_day(
         .collect();
     let mut settings = Settings::default();
     settings.transport = home.transport.clone();
+    settings.han_listen = (home.name == SMART_HOME).then_some((Ipv4Addr::LOCALHOST, 0).into());
     let agent = Agent::open(&dir, settings)?;
     agent.outbox().add(&sent).await?;
-    let report = agent
-        .run(Until::Delivered, CancellationToken::new())
-        .await?;
 
     let mut provider = ReadingServiceClient::new(connection.provider_of(home.name, None).await?);
-    let stored = loop {
-        match provider
-            .get_summary(GetSummaryRequest {
-                meter: home.name.into(),
-                range: None,
-            })
-            .await
-        {
-            Ok(summary) if summary.get_ref().readings >= sent.len() as u64 => {
-                break summary.into_inner();
-            }
-            _ => tokio::time::sleep(Duration::from_millis(50)).await,
-        }
+    let (han_address, stop) = (agent.han_address(), CancellationToken::new());
+    let arrival = async {
+        let appliance = match han_address {
+            Some(meter) => Some(Appliance::send_a_day(&dir, meter, today - DAY).await?),
+            None => None,
+        };
+        let count = sent.len() + appliance.as_ref().map_or(0, |one| one.sent.len());
+        let stored = summary_at(&mut provider, home.name, count as u64).await;
+        stop.cancel();
+        anyhow::Ok((appliance, count as u64, stored))
     };
+    let (report, (appliance, count, stored)) =
+        tokio::try_join!(agent.run(Until::Stopped, stop.clone()), arrival)?;
+
+    // The appliance's use is part of the home's, and must not be added to it.
     let expected = (
-        sent.len() as u64,
+        count,
         total(&sent, Quantity::Import),
         total(&sent, Quantity::Export),
     );
@@ -164,16 +177,97 @@ async fn send_a_day(
         "{} sent {expected:?} (readings, import, export) and the provider holds {found:?}",
         home.name
     );
-    Ok(json!({
+    let mut rows = vec![json!({
         "meter": home.name,
         "suite": names::of_variant(home.suite),
         "station": home.station,
         "transport": names::of_variant(&home.transport),
         "handshake_bytes": report.handshake_bytes,
-        "readings": stored.readings,
+        "readings": sent.len(),
         "sent_wh": watt_hours(expected.1),
         "stored_wh": watt_hours(stored.import_milliwatt_hours),
-    }))
+    })];
+    if let Some(appliance) = appliance {
+        rows.push(appliance.row(&mut provider, home.name).await?);
+    }
+    Ok(rows)
+}
+
+/// Waits until the provider holds that many readings of the meter.
+async fn summary_at(provider: &mut Provider, meter: &str, readings: u64) -> GetSummaryResponse {
+    loop {
+        let request = GetSummaryRequest {
+            meter: meter.into(),
+            range: None,
+        };
+        match provider.get_summary(request).await {
+            Ok(summary) if summary.get_ref().readings >= readings => return summary.into_inner(),
+            _ => tokio::time::sleep(Duration::from_millis(50)).await,
+        }
+    }
+}
+
+/// What an appliance sent to its meter.
+struct Appliance {
+    number: u8,
+    handshake_bytes: usize,
+    sent: Vec<Reading>,
+}
+
+impl Appliance {
+    async fn send_a_day(meter_dir: &Path, meter: SocketAddr, start: u32) -> Result<Self> {
+        let dir = meter_dir.with_file_name(APPLIANCE);
+        let (id, code) = Device::create(&dir, false)?;
+        let mut roster = Roster::open(meter_dir)?;
+        let number = roster.pair(id, code, Invitation::default()).await?;
+        let sent: Vec<_> = (0..DAY / HALF_HOUR)
+            .map(|n| {
+                let milliwatt_hours = 12_000 + 4000 * u64::from(n % 3);
+                Reading::interval(
+                    Quantity::Import,
+                    start + n * HALF_HOUR,
+                    HALF_HOUR,
+                    milliwatt_hours,
+                )
+            })
+            .collect();
+        let mut device = Device::open(&dir, meter, PATIENCE).await?;
+        device.send(&sent).await?;
+        Ok(Self {
+            number,
+            handshake_bytes: device.handshake_bytes(),
+            sent,
+        })
+    }
+
+    /// Checks what the provider holds under its sub-meter number.
+    async fn row(self, provider: &mut Provider, meter: &str) -> Result<Value> {
+        let request = ListReadingsRequest {
+            meter: meter.into(),
+            page_size: 1000,
+            ..Default::default()
+        };
+        let mut stored = provider.list_readings(request).await?.into_inner().readings;
+        stored
+            .retain(|reading| reading.channel.unwrap_or_default().device == u32::from(self.number));
+        let values = stored.iter().map(|reading| reading.value);
+        ensure!(
+            values
+                .clone()
+                .eq(self.sent.iter().map(|reading| reading.value)),
+            "the provider does not hold what the {APPLIANCE} sent"
+        );
+        Ok(json!({
+            "meter": format!("{meter}/{APPLIANCE}"),
+            "suite": "han",
+            "station": meter,
+            "transport": "udp",
+            "handshake_bytes": self.handshake_bytes,
+            "readings": stored.len(),
+            "sent_wh": watt_hours(total(&self.sent, Quantity::Import)),
+            "stored_wh": watt_hours(values.sum()),
+        }))
+    }
 }
 
 fn total(readings: &[Reading], quantity: Quantity) -> u64 {

@@ -288,6 +288,7 @@ fn open_wire(agent: &Agent) -> Wire {
         .unwrap_or(&agent.enrolment.profile.station_address);
     Wire::open(
         &agent.settings.transport,
+        agent.settings.serial_baud,
         address,
         &agent.enrolment.trust.x509_root,
     )

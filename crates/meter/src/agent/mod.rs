@@ -3,6 +3,7 @@
 mod delivery;
 mod refresh;
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::alarms;
 use crate::clock::Clock;
 use crate::commands::{Actuator, Executor};
 use crate::enrolment::Enrolment;
+use crate::han;
 use crate::input::Feed;
 use crate::outbox::Outbox;
 use crate::transport::Transport;
@@ -35,9 +37,12 @@ const SESSION: Format = Format {
 #[derive(Clone, Debug, clap::Args)]
 #[non_exhaustive]
 pub struct Settings {
-    /// How to reach the station: grpc or udp
+    /// How to reach the station: grpc, udp, or serial:PATH for a radio modem
     #[arg(long, default_value = "grpc")]
     pub transport: Transport,
+    /// The speed of the radio modem's serial port
+    #[arg(long, default_value_t = gridseal_serial::DEFAULT_BAUD, value_parser = clap::value_parser!(u32).range(1..), value_name = "BAUD")]
+    pub serial_baud: u32,
     /// Send to this address, such as a radio bridge's, instead of the station's own
     #[arg(long, value_name = "HOST:PORT")]
     pub station_address: Option<String>,
@@ -56,9 +61,24 @@ pub struct Settings {
     /// How much may wait to be sent; past it, the input waits
     #[arg(long, default_value_t = 64, value_name = "MIB")]
     pub outbox_mib: u32,
+    /// Serve paired appliances and displays over UDP, at IP:PORT or a port on loopback [alone: 127.0.0.1:7410]
+    #[arg(long, num_args = 0..=1, default_missing_value = han::DEFAULT_ADDRESS, value_parser = han::address, value_name = "ADDRESS")]
+    pub han_listen: Option<SocketAddr>,
     /// Gives Unix seconds in place of the system clock.
     #[arg(skip)]
     pub clock: Option<fn() -> u64>,
+}
+
+impl Settings {
+    /// On a slow line, a frame and its answer must get through before the first repeat.
+    fn first_wait(&self) -> Duration {
+        match self.transport {
+            Transport::Serial(_) => self
+                .retry_after
+                .max(3 * gridseal_serial::frame_time(self.serial_baud)),
+            Transport::Grpc | Transport::Udp => self.retry_after,
+        }
+    }
 }
 
 /// The defaults of the flags.
@@ -94,6 +114,7 @@ pub struct Agent {
     name: String,
     settings: Settings,
     enrolment: Enrolment,
+    home: Option<han::Listener>,
     pub(crate) outbox: Outbox,
     pub(crate) clock: Clock,
     pub(crate) executor: Executor,
@@ -110,13 +131,16 @@ impl Agent {
             .command_program
             .clone()
             .map_or(Actuator::Virtual, Actuator::Program);
+        let outbox = Outbox {
+            store,
+            limit_bytes: u64::from(settings.outbox_mib) << 20,
+        };
+        let listen = |address| han::Listener::bind(address, &outbox, &clock);
         Ok(Self {
             name: enrolment.name()?,
-            executor: Executor::load(&store, &clock, actuator)?,
-            outbox: Outbox {
-                store,
-                limit_bytes: u64::from(settings.outbox_mib) << 20,
-            },
+            executor: Executor::load(&outbox.store, &clock, actuator)?,
+            home: settings.han_listen.map(listen).transpose()?,
+            outbox,
             settings,
             enrolment,
             clock,
@@ -131,6 +155,11 @@ impl Agent {
         self.outbox.clone()
     }
 
+    /// Where home devices are served, if anywhere.
+    pub fn han_address(&self) -> Option<SocketAddr> {
+        self.home.as_ref()?.address()
+    }
+
     /// Delivers what is in the outbox and what is added to it.
     pub async fn run(self, until: Until, stop: CancellationToken) -> Result<Report> {
         self.run_with(Box::pin(async { Ok(()) }), until, stop).await
@@ -138,7 +167,7 @@ impl Agent {
 
     /// Like [`Agent::run`], while `feed` fills the outbox.
     pub(crate) async fn run_with(
-        self,
+        mut self,
         feed: Feed,
         until: Until,
         stop: CancellationToken,
@@ -148,7 +177,7 @@ impl Agent {
         let mut client = Client::new(
             self.enrolment.client_profile()?,
             Timing {
-                first_wait: self.settings.retry_after,
+                first_wait: self.settings.first_wait(),
                 ..Timing::default()
             },
         )?;
@@ -163,6 +192,9 @@ impl Agent {
         }
         let mut tasks = tokio::task::JoinSet::new();
         tasks.spawn(alarms::keep_collecting(outbox, clock.clone()));
+        if let Some(home) = self.home.take() {
+            tasks.spawn(home.serve());
+        }
         let mut delivery = Delivery::new(self, client);
         let outcome = delivery.run(feed, until, stop).await;
         let (client, report) = delivery.finish().await?;

@@ -7,7 +7,7 @@ use gridseal_runtime::client::{Dialer, Target};
 use tonic::Code;
 use tonic::transport::Channel;
 
-use super::Ends;
+use super::{Ends, Heard};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -26,7 +26,10 @@ pub(super) async fn carry(mut ends: Ends, address: String, x509_root: Vec<u8>) {
             .await
             .transpose()
         {
-            let _ = ends.incoming.send(answer).await;
+            let _ = ends
+                .incoming
+                .send(answer.map_or_else(Heard::Trouble, Heard::Frame))
+                .await;
         }
     }
 }

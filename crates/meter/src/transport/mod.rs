@@ -1,11 +1,12 @@
 //! The ways to a station. Each moves frames and may lose them; the protocol repeats.
 
 mod grpc;
+mod serial;
 mod udp;
 
+use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::Result;
 use gridseal_runtime::process::describe;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -17,6 +18,8 @@ pub enum Transport {
     #[default]
     Grpc,
     Udp,
+    /// A radio modem at this serial port.
+    Serial(PathBuf),
 }
 
 impl FromStr for Transport {
@@ -26,30 +29,41 @@ impl FromStr for Transport {
         match text {
             "grpc" => Ok(Self::Grpc),
             "udp" => Ok(Self::Udp),
-            _ => Err("choose grpc or udp"),
+            _ => match text.strip_prefix("serial:") {
+                Some(path) if !path.is_empty() => Ok(Self::Serial(path.into())),
+                _ => Err("choose grpc, udp or serial:PATH"),
+            },
         }
     }
+}
+
+/// What a transport has to tell.
+enum Heard {
+    Frame(Vec<u8>),
+    Trouble(anyhow::Error),
+    /// The last trouble is over.
+    Mended,
 }
 
 /// A transport's end of a [`Wire`].
 struct Ends {
     outgoing: mpsc::Receiver<Vec<u8>>,
-    incoming: mpsc::Sender<Result<Vec<u8>>>,
+    incoming: mpsc::Sender<Heard>,
 }
 
 /// An open transport.
 pub(crate) struct Wire {
     pub(crate) address: String,
     outgoing: mpsc::Sender<Vec<u8>>,
-    incoming: mpsc::Receiver<Result<Vec<u8>>>,
+    incoming: mpsc::Receiver<Heard>,
     /// What last went wrong, if no frame has come since.
     pub(crate) trouble: Option<String>,
     _task: JoinSet<()>,
 }
 
 impl Wire {
-    pub(crate) fn open(transport: &Transport, address: &str, x509_root: &[u8]) -> Self {
-        let ((outgoing, to_send), (received, incoming)) = (mpsc::channel(1), mpsc::channel(16));
+    pub(crate) fn open(transport: &Transport, baud: u32, address: &str, x509_root: &[u8]) -> Self {
+        let ((outgoing, to_send), (received, incoming)) = (mpsc::channel(1), mpsc::channel(64));
         let (ends, mut task) = (
             Ends {
                 outgoing: to_send,
@@ -62,9 +76,13 @@ impl Wire {
                 task.spawn(grpc::carry(ends, address.to_owned(), x509_root.to_vec()))
             }
             Transport::Udp => task.spawn(udp::carry(ends, address.to_owned())),
+            Transport::Serial(path) => task.spawn(serial::carry(ends, path.clone(), baud)),
         };
         Self {
-            address: address.to_owned(),
+            address: match transport {
+                Transport::Serial(path) => format!("the far end of {}", path.display()),
+                Transport::Grpc | Transport::Udp => address.to_owned(),
+            },
             outgoing,
             incoming,
             trouble: None,
@@ -80,11 +98,12 @@ impl Wire {
     pub(crate) async fn receive(&mut self) -> Vec<u8> {
         loop {
             match self.incoming.recv().await {
-                Some(Ok(frame)) => {
+                Some(Heard::Frame(frame)) => {
                     self.trouble = None;
                     return frame;
                 }
-                Some(Err(error)) => self.trouble = Some(describe(&error)),
+                Some(Heard::Trouble(error)) => self.trouble = Some(describe(&error)),
+                Some(Heard::Mended) => self.trouble = None,
                 None => std::future::pending().await,
             }
         }

@@ -4,7 +4,7 @@ use anyhow::anyhow;
 use gridseal_protocol::frame::MAX_FRAME;
 use tokio::net::{UdpSocket, lookup_host};
 
-use super::Ends;
+use super::{Ends, Heard};
 
 /// After this many frames without an answer, the name is looked up again and its next address tried.
 const MAX_UNANSWERED: usize = 2;
@@ -19,7 +19,7 @@ pub(super) async fn carry(mut ends: Ends, address: String) {
                 let error = anyhow!(
                     "cannot reach the station at {address}: {error}; check that it is running and that the address is right"
                 );
-                let _ = ends.incoming.send(Err(error)).await;
+                let _ = ends.incoming.send(Heard::Trouble(error)).await;
                 ends.outgoing.recv().await
             }
         };
@@ -51,7 +51,7 @@ async fn converse(
         tokio::select! {
             received = socket.recv(&mut buffer) => {
                 unanswered = 0;
-                let _ = ends.incoming.send(Ok(buffer[..received?].to_vec())).await;
+                let _ = ends.incoming.send(Heard::Frame(buffer[..received?].to_vec())).await;
             }
             next = ends.outgoing.recv() => match next {
                 Some(frame) if unanswered <= MAX_UNANSWERED => {

@@ -1,4 +1,5 @@
 //! The ways in which meters' frames arrive. Each passes them to `Meters::receive` and no more.
 
 pub(crate) mod grpc;
+pub(crate) mod serial;
 pub(crate) mod udp;
