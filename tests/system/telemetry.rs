@@ -68,7 +68,12 @@ impl Receiver {
             "north: forward batch",
             "north: take record",
         ];
-        spans.iter().any(|leaf| line(leaf) == whole)
+        // A batch that meets a directory that lags is forwarded twice.
+        spans.iter().any(|leaf| {
+            let mut line = line(leaf);
+            line.dedup();
+            line == whole
+        })
     }
 }
 
