@@ -7,6 +7,7 @@ mod alarms;
 mod benchmarks;
 mod commands;
 mod delivery;
+mod deploy;
 mod disks;
 mod enrolment;
 mod errors;

@@ -15,6 +15,8 @@ use crate::{Backoff, JoinOptions, secret};
 /// Keys that await their certificates, by the context of their proofs.
 const NEW_KEYS: Table<NewKeys> = Table::new("new keys");
 pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// A service that has an identity should soon be serving, whatever becomes of a new token or secret.
+const REJOIN_TIMEOUT: Duration = Duration::from_secs(10);
 const UNFINISHED_FILE: &str = "enrolling.key";
 const UNFINISHED: Format = Format {
     kind: "enrolment key file",
@@ -92,8 +94,12 @@ pub(crate) async fn join(
             _ => return Ok(held.clone()),
         },
     };
+    let mut options = options.clone();
+    if held.is_some() {
+        options.join_timeout = options.join_timeout.min(REJOIN_TIMEOUT);
+    }
     match (
-        join_with(store, role, token, options, own_address).await,
+        join_with(store, role, token, &options, own_address).await,
         held,
     ) {
         (Err(error), Some(held)) => {

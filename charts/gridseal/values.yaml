@@ -1,0 +1,91 @@
+image:
+  # Build it from deploy/Dockerfile, and put it where the cluster can get it.
+  repository: gridseal
+  # The chart's appVersion if empty.
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+# What the names of all objects begin with; from the release's name if empty.
+fullnameOverride: ""
+
+# A Secret with the keys `ca-passphrase`, `join-registry`, and `join-NAME` for each service and
+# operator below. If empty, the chart makes one and keeps it across upgrades. Set it wherever
+# manifests are rendered without a cluster, as by `helm template` or Argo CD.
+existingSecret: ""
+
+# What holds for every service, unless its own entry has the same key.
+defaults:
+  resources:
+    requests: {cpu: 100m, memory: 256Mi}
+    limits: {memory: 1Gi}
+  persistence:
+    size: 4Gi
+    # The cluster's default if empty.
+    storageClass: ""
+  # Not for the CA. `allowFrom` is a list of NetworkPolicy peers; anyone if empty.
+  service:
+    type: ClusterIP
+    annotations: {}
+    allowFrom: []
+  extraArgs: []
+  # Such as OTEL_EXPORTER_OTLP_ENDPOINT.
+  extraEnv: []
+  podAnnotations: {}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  # Otherwise every start would open the key files to the group.
+  fsGroupChangePolicy: OnRootMismatch
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+
+ca: {}
+
+# The registry and each entry of the three lists below may have:
+#   advertise: HOST:PORT    where meters and others reach it; its Service's name if not set
+# The registry and providers also:
+#   database:               keep everything in PostgreSQL, and have no volume
+#     secret: NAME          a Secret that holds the URL
+#     urlKey: url
+#     caKey: ca.crt         the key of the server's CA certificate in that Secret, if any
+#     schema: NAME          the service's name if not set
+#   replicas: 2             needs `database`
+# Providers also:
+#   autoscaling: {minReplicas: 2, maxReplicas: 6, targetCPUUtilization: 70}
+registry: {}
+
+# `upstream` is an aggregator, or for a BAN gateway another gateway. It may be left out while
+# there is one aggregator, and cannot change later.
+gateways:
+  - name: gateway
+aggregators:
+  - name: aggregator
+providers:
+  - name: provider
+
+# People who log in with a secret. The role is admin, operator or read-only.
+operators:
+  - {name: admin, role: admin}
+
+networkPolicy:
+  enabled: true
+  # The NetworkPolicy peers that may scrape metrics.
+  metricsFrom: []
+
+# These two need the Prometheus Operator.
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}

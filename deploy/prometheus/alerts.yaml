@@ -1,0 +1,1 @@
+../../charts/gridseal/alerts.yaml

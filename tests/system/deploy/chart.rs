@@ -1,0 +1,175 @@
+//! What the chart renders.
+
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use super::{items, repository, yaml};
+use crate::support::Program;
+
+pub(super) const SCALED_OUT: &str = "--values ci/scaled-out-values.yaml";
+
+pub(super) fn helm(words: &str) -> Program {
+    let mut helm = Program::new("helm").words(words);
+    (helm.0)
+        .current_dir(repository("charts/gridseal"))
+        .env("KUBECONFIG", "/dev/null");
+    helm
+}
+
+pub(super) fn template(flags: &str) -> Program {
+    helm("template pilot . --namespace metering").words(flags)
+}
+
+/// The objects, which are also left in `dir` as manifests.yaml.
+pub(super) async fn render(flags: &str, dir: &Path) -> Vec<Value> {
+    let path = dir.join("manifests.yaml");
+    std::fs::write(&path, template(flags).succeeds().await).unwrap();
+    yaml(&path).await
+}
+
+pub(super) fn of_kind<'a>(objects: &'a [Value], kind: &'a str) -> impl Iterator<Item = &'a Value> {
+    objects.iter().filter(move |object| object["kind"] == kind)
+}
+
+pub(super) fn named<'a>(objects: &'a [Value], kind: &'a str, name: &str) -> &'a Value {
+    let found = of_kind(objects, kind).find(|object| object["metadata"]["name"] == name);
+    found.unwrap_or_else(|| panic!("there is no {kind} {name}"))
+}
+
+/// The Pod, or the pod template of a workload.
+pub(super) fn pod_of(object: &Value) -> Option<&Value> {
+    let template = object["spec"].get("template");
+    template.or((object["kind"] == "Pod").then_some(object))
+}
+
+pub(super) fn selects(labels: &Value, pod: &Value) -> bool {
+    let mut labels = labels.as_object().unwrap().iter();
+    labels.all(|(name, value)| pod["metadata"]["labels"][name] == *value)
+}
+
+#[tokio::test]
+#[ignore = "needs the tools of .ci/tools"]
+async fn it_passes_the_linter_and_the_kubernetes_schemas() {
+    let dir = tempfile::tempdir().unwrap();
+    let exposed = r#"--set existingSecret=own,registry.advertise=grid.example:7401,defaults.service.type=NodePort
+        --set registry.database.secret=db,registry.database.caKey=ca.crt,registry.service.nodePort=30401
+        --set-json defaults.service.allowFrom=[{"ipBlock":{"cidr":"192.0.2.0/24"}}]"#;
+    for flags in ["", SCALED_OUT, exposed] {
+        helm("lint --strict .").words(flags).succeeds().await;
+        let objects = render(flags, dir.path()).await;
+        // The Prometheus Operator's kinds are not among the schemas.
+        let built_in = objects
+            .iter()
+            .filter(|object| object["apiVersion"] != "monitoring.coreos.com/v1");
+        let built_in = built_in.count();
+        for version in ["1.26", "1.37"] {
+            let validate = Program::new("kubernetes-validate")
+                .words("--strict -k")
+                .arg(version);
+            let report = validate
+                .arg(dir.path().join("manifests.yaml"))
+                .succeeds()
+                .await;
+            assert_eq!(
+                report.matches("passed for resource").count(),
+                built_in,
+                "{report}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the tools of .ci/tools"]
+async fn only_the_registry_reaches_the_ca_and_only_it_sees_the_secrets_of_others() {
+    let dir = tempfile::tempdir().unwrap();
+    let objects = render("--set defaults.service.type=LoadBalancer", dir.path()).await;
+    let pods = || objects.iter().filter_map(pod_of);
+    let role = |pod: &Value| pod["metadata"]["labels"]["app.kubernetes.io/component"].clone();
+
+    let ca = pod_of(named(&objects, "StatefulSet", "pilot-gridseal-ca")).unwrap();
+    let rules: Vec<_> = of_kind(&objects, "NetworkPolicy")
+        .filter(|policy| selects(&policy["spec"]["podSelector"]["matchLabels"], ca))
+        .flat_map(|policy| items(&policy["spec"]["ingress"]))
+        .collect();
+    let [rule] = rules[..] else {
+        panic!("{rules:?}")
+    };
+    let [peer] = items(&rule["from"]) else {
+        panic!("{rule}")
+    };
+    let admitted = pods().filter(|pod| selects(&peer["podSelector"]["matchLabels"], pod));
+    assert_eq!(admitted.map(role).collect::<Vec<_>>(), ["registry"]);
+    let service = named(&objects, "Service", "pilot-gridseal-ca");
+    assert_eq!(service["spec"]["type"], "ClusterIP");
+
+    for name in ["gateway", "aggregator", "provider"] {
+        let pod = pods().find(|pod| role(pod) == name).unwrap();
+        let key = format!("join-{name}");
+        let secrets = &pod["spec"]["volumes"][0]["secret"]["items"];
+        assert_eq!(*secrets, json!([{ "key": key, "path": key }]));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the tools of .ci/tools"]
+async fn scaling_out_brings_budgets_an_autoscaler_and_the_alert_rules() {
+    let dir = tempfile::tempdir().unwrap();
+    let objects = render(SCALED_OUT, dir.path()).await;
+    for name in ["pilot-gridseal-registry", "pilot-gridseal-provider"] {
+        let pod = pod_of(named(&objects, "Deployment", name)).unwrap();
+        let budget = named(&objects, "PodDisruptionBudget", name);
+        assert!(selects(&budget["spec"]["selector"]["matchLabels"], pod));
+    }
+    let autoscaler = named(
+        &objects,
+        "HorizontalPodAutoscaler",
+        "pilot-gridseal-provider",
+    );
+    assert_eq!(
+        autoscaler["spec"]["scaleTargetRef"]["name"],
+        "pilot-gridseal-provider"
+    );
+    let rules = yaml(&repository("deploy/prometheus/alerts.yaml")).await;
+    assert_eq!(
+        named(&objects, "PrometheusRule", "pilot-gridseal")["spec"],
+        rules[0]
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs the tools of .ci/tools"]
+async fn values_that_cannot_work_are_refused() {
+    let mistakes = [
+        ("registry.replicas=2", "only with a database"),
+        ("gateways[0].name=provider", "the name provider is taken"),
+        (
+            "gateways[0].name=a,gateways[0].upstream=provider",
+            "must be an aggregator",
+        ),
+        (
+            "gateways[0].name=a,gateways[0].upstream=a",
+            "must be an aggregator",
+        ),
+        (
+            "aggregators[0].name=a,aggregators[1].name=b",
+            "needs an upstream",
+        ),
+        ("serviceMonitor.enabled=true", "networkPolicy.metricsFrom"),
+        (
+            "operators[0].name=a,operators[0].role=operator",
+            "/operators",
+        ),
+        ("ca.replicas=2", "replicas"),
+        ("registry.advertise=grid.example", "/registry/advertise"),
+    ];
+    for (values, cause) in mistakes {
+        let output = template("--set").arg(values).output().await;
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            !output.status.success() && stderr.contains(cause),
+            "{values}: {stderr}"
+        );
+    }
+}
