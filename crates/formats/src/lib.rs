@@ -34,6 +34,7 @@ pub mod series;
 mod sink;
 mod sniff;
 mod summary;
+mod summary_text;
 pub mod table;
 mod time;
 mod unit;
@@ -46,6 +47,6 @@ pub use options::{
     Values, parse_encoding, parse_zone,
 };
 pub use p1::{Equipment, P1Context, Reporting};
-pub use reader::{Event, Reader, check, inspect};
+pub use reader::{Event, Reader, check, inspect, recognise};
 pub use summary::{Amounts, Summary};
 pub use unit::Unit;

@@ -95,7 +95,7 @@ pub struct P1Options {
     /// P1: report one telegram in this many seconds; 0 reports all [default: 60]
     #[cfg_attr(feature = "clap", arg(long, value_name = "SECS"))]
     pub report_interval: Option<u32>,
-    /// P1: distrust a meter clock that is further behind than this [default: keep old times]
+    /// P1: distrust a meter clock that is further behind than this [default: a day on a serial port, else no limit]
     #[cfg_attr(feature = "clap", arg(long, value_name = "SECS"))]
     pub max_clock_lag: Option<u32>,
     /// P1: hours that the meter's winter time is ahead of UTC; 2 in Finland [default: 1]

@@ -47,6 +47,9 @@ enum Parser<R> {
 }
 
 /// The events of an input, in its order and in bounded memory. It ends after an error.
+///
+/// Once it is made, a reader of P1 takes [`WouldBlock`](std::io::ErrorKind::WouldBlock) as a pause:
+/// it reports the telegram that it was holding back, and reads on.
 pub struct Reader<R> {
     format: Format,
     parser: Option<Parser<Peeked<Decoded<R>>>>,
@@ -78,7 +81,7 @@ impl<R: Read> Reader<R> {
             Format::Csv => match find_header(BufReader::new(input), options)? {
                 (body, _) if is_own_header(&body.header) => Parser::OwnCsv(OwnCsv(body).into()),
                 (body, titles) => {
-                    Parser::Csv(IntervalCsv::open(body, &titles, options, &mut sink)?.into())
+                    Parser::Csv(IntervalCsv::open(body, titles, options, &mut sink)?.into())
                 }
             },
         };
@@ -142,6 +145,12 @@ impl<R: Read> Iterator for Reader<R> {
             .map(Ok)
             .or_else(|| self.failure.take().map(Err))
     }
+}
+
+/// Reads as much of `input` as it takes to tell its format.
+pub fn recognise(input: impl Read, options: &ReadOptions) -> Result<Format, Error> {
+    let decoded = sniff::decode(input, options.table.encoding)?;
+    Ok(sniff::recognise(decoded, options.input_format)?.0)
 }
 
 /// Reads all of `input` and sums its meters. `report` gets each problem and notice.

@@ -12,15 +12,18 @@
 //! # Ok::<(), gridseal_formats::export::ExportError>(())
 //! ```
 
+mod edges;
 mod green_button;
 mod nem12;
 mod rows;
 
 use std::io::{self, Write};
+use std::ops::Range;
 
 use gridseal_protocol::reading::{Channel, Kind, Reading};
 use jiff::tz::TimeZone;
 
+pub use self::edges::{LOOK_BACK, Reach};
 pub(crate) use self::rows::COLUMNS;
 pub use self::rows::{spreadsheet_text, text_cell};
 use crate::series::{Period, Sum, Sums, Total};
@@ -32,6 +35,7 @@ pub enum ExportFormat {
     Csv,
     Jsonl,
     Nem12,
+    #[cfg_attr(feature = "clap", value(alias = "green-button"))]
     GreenButton,
 }
 
@@ -41,6 +45,9 @@ pub struct ExportOptions {
     pub format: ExportFormat,
     /// When the export was made, in Unix seconds.
     pub created: u32,
+    /// The times to export. If it [holds use](Self::holds_use), give the exporter the readings
+    /// around them too, as far as [`Reach`] says.
+    pub range: Range<u32>,
     /// Sum the readings by this period.
     pub period: Option<Period>,
     /// The zone of the periods, and of the times in CSV and JSON Lines. NEM12 is always UTC+10.
@@ -58,11 +65,17 @@ impl ExportOptions {
         Self {
             format,
             created,
+            range: 0..u32::MAX,
             period: None,
             zone: TimeZone::UTC,
             from_participant,
             to_participant,
         }
+    }
+
+    /// Whether the export holds use that can be added up, and not readings as they are.
+    pub fn holds_use(&self) -> bool {
+        self.period.is_some() || !matches!(self.format, ExportFormat::Csv | ExportFormat::Jsonl)
     }
 }
 
@@ -125,6 +138,7 @@ impl Item {
 /// can be added up: what [`Total`] counts.
 pub struct Exporter<W> {
     output: Output<W>,
+    range: Range<u32>,
     is_raw: bool,
     /// Sums every reading, or for NEM12 without a period only those of registers.
     sums: Option<Sums>,
@@ -165,6 +179,7 @@ impl<W: Write> Exporter<W> {
     /// Writes the header. Writes are small, so give a file or socket a buffer.
     pub fn new(mut out: W, options: ExportOptions) -> Result<Self, ExportError> {
         let ExportOptions { format, period, .. } = options;
+        let is_raw = !options.holds_use();
         let encoder: Box<dyn Encode + Send> = match format {
             ExportFormat::Csv => Box::new(rows::Csv::start(&mut out, &options)?),
             ExportFormat::Jsonl => Box::new(rows::JsonLines(options.zone.clone())),
@@ -185,7 +200,8 @@ impl<W: Write> Exporter<W> {
                 meter: String::new(),
                 counts: Exported::default(),
             },
-            is_raw: period.is_none() && matches!(format, ExportFormat::Csv | ExportFormat::Jsonl),
+            range: options.range,
+            is_raw,
             sums,
             sums_intervals: period.is_some(),
             total: Total::default(),
@@ -199,17 +215,31 @@ impl<W: Write> Exporter<W> {
             meter.clone_into(&mut self.output.meter);
             (self.total, self.last) = (Total::default(), None);
         }
+        let is_inside = self.range.contains(&reading.time);
         if self.is_raw {
-            return self.output.write(reading, None);
+            return if is_inside {
+                self.output.write(reading, None)
+            } else {
+                Ok(())
+            };
         }
         let place = Some((reading.channel, reading.time));
         if place <= std::mem::replace(&mut self.last, place) {
             return Err(ExportError::Unordered(meter.to_owned()));
         }
-        if reading.channel.device != 0 {
+        if reading.channel.device != 0 && is_inside {
             self.output.counts.left_out += 1;
         }
-        let Some(used) = self.total.push(reading) else {
+        let is_divisible = reading.channel.kind == Kind::Register
+            || self.sums_intervals && reading.seconds <= LOOK_BACK;
+        let Some(used) = self
+            .total
+            .push(reading)
+            .and_then(|used| match is_divisible {
+                true => edges::share(used, &self.range),
+                false => is_inside.then_some(used),
+            })
+        else {
             return Ok(());
         };
         match &mut self.sums {

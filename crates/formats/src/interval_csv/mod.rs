@@ -2,6 +2,7 @@
 
 mod cadence;
 mod columns;
+mod days;
 mod header;
 mod publisher;
 mod stamp;
@@ -16,6 +17,7 @@ use std::io::BufRead;
 
 use self::cadence::Cadence;
 use self::columns::Columns;
+use self::days::Rows;
 use self::header::{header_score, is_numbered_data};
 use self::survey::Survey;
 use self::timing::{Length, Timing};
@@ -63,13 +65,15 @@ impl Fault {
 }
 
 pub(crate) struct IntervalCsv<R> {
-    body: Body<R>,
+    rows: Rows<R>,
     held: Held,
     columns: Columns,
     timing: Timing,
     interpreter: Interpreter,
     /// Kept while the interval is only inferred.
     cadence: Option<Cadence>,
+    /// The last line whose time could not be read. A day's row has many intervals, and one fault.
+    undated_line: u64,
 }
 
 /// The rows below the header of `input`, and the title rows above it.
@@ -78,9 +82,10 @@ pub(crate) fn find_header<R: BufRead>(
     options: &ReadOptions,
 ) -> Result<(Body<R>, Vec<Row>), Error> {
     let mut records = Records::new(input);
-    let score = |rows: &[Row]| match is_numbered_data(&rows[0], &options.csv) {
-        true => Some(0),
-        false => header_score(rows, &options.csv),
+    let score = |rows: &[Row]| match &rows[0] {
+        row if days::time_columns(row).is_some() => Some(usize::MAX),
+        row if is_numbered_data(row, &options.csv) => Some(0),
+        _ => header_score(rows, &options.csv),
     };
     let top = find_row(&mut records, options.table.delimiter, score)?.ok_or_else(|| {
         Error::Unreadable(format!(
@@ -89,7 +94,7 @@ pub(crate) fn find_header<R: BufRead>(
              --time-column and --import-column"
         ))
     })?;
-    if is_numbered_data(&top, &options.csv) {
+    if is_numbered_data(&top, &options.csv) && days::time_columns(&top).is_none() {
         return Ok((Body::new(records, 1, Row::default()), Vec::new()));
     }
     let mut titles = records.preview(MAX_TITLE_LINES, records.delimiter)?;
@@ -99,7 +104,7 @@ pub(crate) fn find_header<R: BufRead>(
 
 /// Fills `held` with the rows that are `wanted`, and says whether the input has more.
 fn look_ahead<R: BufRead>(
-    body: &mut Body<R>,
+    body: &mut Rows<R>,
     held: &mut Held,
     mut wanted: impl FnMut(&Row) -> bool,
 ) -> Result<bool, Error> {
@@ -120,12 +125,16 @@ fn look_ahead<R: BufRead>(
 
 impl<R: BufRead> IntervalCsv<R> {
     pub(crate) fn open(
-        mut body: Body<R>,
-        titles: &[Row],
+        body: Body<R>,
+        mut titles: Vec<Row>,
         options: &ReadOptions,
         sink: &mut Sink,
     ) -> Result<Self, Error> {
-        let mut held = Held::new();
+        let (mut body, mut held) = (Rows::new(body), Held::new());
+        if let Some(totals) = body.totals() {
+            sink.notice("each row is a day; unless a column says otherwise its values are consumption, and --export-column value changes that");
+            titles.push(totals);
+        }
         let has_more = look_ahead(&mut body, &mut held, |_| true)?;
         let sample: Vec<_> = held.iter().flatten().take(COLUMN_SAMPLE).collect();
         let columns = Columns::find(&body.header, &sample, &options.csv)?;
@@ -156,7 +165,7 @@ impl<R: BufRead> IntervalCsv<R> {
         }
         let survey = Survey {
             options,
-            titles,
+            titles: &titles,
             header,
             delimiter,
             columns: &columns,
@@ -168,7 +177,8 @@ impl<R: BufRead> IntervalCsv<R> {
             && !columns.until.is_given();
         Ok(Self {
             cadence: is_inferred.then(Cadence::default),
-            body,
+            undated_line: 0,
+            rows: body,
             held,
             columns,
             timing,
@@ -178,7 +188,7 @@ impl<R: BufRead> IntervalCsv<R> {
 
     pub(crate) fn step(&mut self, sink: &mut Sink) -> Result<Progress, Error> {
         let next = match self.held.pop_front() {
-            None => self.body.next_row()?,
+            None => self.rows.next_row()?,
             held => held,
         };
         match next {
@@ -187,7 +197,7 @@ impl<R: BufRead> IntervalCsv<R> {
                 .or_else(|fault| fault.report(&row, sink))?,
             Some(Err(problem)) => sink.problem(problem),
             None => {
-                self.body
+                self.rows
                     .encoding_notice()
                     .into_iter()
                     .for_each(|notice| sink.notice(notice));
@@ -198,10 +208,16 @@ impl<R: BufRead> IntervalCsv<R> {
     }
 
     fn read_row(&mut self, row: &Row, sink: &mut Sink) -> Result<(), Fault> {
+        if row.line() == self.undated_line {
+            return Ok(());
+        }
         let id = self.columns.meter.map(|index| row.cell(index));
         if !id.is_some_and(|id| sink.knows(id)) {
             // A footer or a broken row must not pass for another meter.
-            self.columns.when.read(row)?;
+            self.columns
+                .when
+                .read(row)
+                .inspect_err(|_| self.undated_line = row.line())?;
         }
         if id == Some("") {
             return Err(String::from("the row names no meter").into());
@@ -213,6 +229,10 @@ impl<R: BufRead> IntervalCsv<R> {
             // Some files list the hour that the clocks skip, with nothing in it.
             Err(Fault::Row(_)) if self.is_blank(row) && self.columns.when.read(row).is_ok() => {
                 return Ok(());
+            }
+            Err(fault) if self.columns.when.read(row).is_err() => {
+                self.undated_line = row.line();
+                return Err(fault);
             }
             other => other?,
         };

@@ -24,6 +24,8 @@ pub(super) enum Frame {
         line: u64,
         why: String,
     },
+    /// The input has nothing for now.
+    Pause,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -100,6 +102,10 @@ impl<R: BufRead> Framer<R> {
                     self.open = Some((line, bytes));
                 }
             }
+        }
+        let is_pause = |error: &mut io::Error| error.kind() == io::ErrorKind::WouldBlock;
+        if self.failure.take_if(is_pause).is_some() {
+            return Ok(Some(Frame::Pause));
         }
         if let Some((line, _)) = self.open.take() {
             return Ok(Some(broken(line, "the input ends inside it")));

@@ -105,6 +105,10 @@ impl<R: BufRead> P1<R> {
         let (line, telegram) = match self.framer.next_frame() {
             Ok(Some(Frame::Whole { line, bytes, check })) => (line, self.accept(&bytes, check)),
             Ok(Some(Frame::Broken { line, why })) => (line, Err(why)),
+            Ok(Some(Frame::Pause)) => {
+                self.sampler.flush(sink);
+                return Ok(Progress::More);
+            }
             // A port that is unplugged ends in an error, and its last telegram counts all the same.
             end => {
                 self.sampler.flush(sink);

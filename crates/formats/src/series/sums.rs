@@ -10,7 +10,7 @@ use crate::repeats::trust;
 use crate::time::{HOUR, instant};
 
 /// Use that is shared out over periods is an estimate if it was measured over more than this.
-const MAX_EXACT_SPLIT: u32 = 15 * 60;
+pub(crate) const MAX_EXACT_SPLIT: u32 = 15 * 60;
 
 /// What to sum by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -23,6 +23,15 @@ pub struct Row {
 }
 
 impl Row {
+    pub(crate) fn new<'a>(line: u64, cells: impl Iterator<Item = &'a str>) -> Self {
+        let mut row = Self {
+            line,
+            ..Self::default()
+        };
+        cells.for_each(|cell| row.push(cell));
+        row
+    }
+
     /// The line of the file on which the row starts, counted from 1.
     pub fn line(&self) -> u64 {
         self.line
@@ -162,6 +171,8 @@ impl<R: BufRead> Records<R> {
             };
             match row {
                 Some(row) if row.text.is_empty() => {}
+                // The fence around a table that was copied from Markdown.
+                Some(row) if row.width() == 1 && row.text.starts_with("```") => {}
                 row => {
                     let unclosed = || Problem::bad_row(line, "a quote is never closed");
                     return Ok(Some(row.ok_or_else(unclosed)));

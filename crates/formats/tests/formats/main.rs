@@ -3,6 +3,7 @@
 // Helpers outside a #[test] function are test code too.
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod csv_days;
 mod csv_layouts;
 mod csv_times;
 mod export;
@@ -13,6 +14,7 @@ mod nem12;
 mod p1;
 mod p1_sampling;
 mod properties;
+mod ranges;
 mod samples;
 mod series;
 mod support;

@@ -28,6 +28,7 @@ fn the_header_is_found_below_titles_and_by_any_alias() {
     let file = b"Name;Spring batch\r\n\r\nNOTE;Meter-Name\r\ncaf\xe9; =\"007\"\r\n;\r\n\"a;\"\"b\"\"\r\nc\";x\r\n;y\r\n";
     assert_eq!(rows(file), ["4 007 café", "6 x a;\"b\"\nc", "8 y "]);
     assert_eq!(rows(b"name\nname-1"), ["2 name-1 "]);
+    assert_eq!(rows(b"```csv\nname\nname-1\n```"), ["3 name-1 "]);
 }
 
 #[test]
