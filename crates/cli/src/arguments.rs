@@ -43,6 +43,18 @@ impl Period {
         }))
     }
 
+    /// The two ends, as readings carry times.
+    pub(crate) fn bounds(&self) -> Result<(Option<u32>, Option<u32>)> {
+        let TimeRange { start, end } = self.range()?.unwrap_or_default();
+        let [from, to] =
+            [start, end].map(|time| time.map(|time| time.seconds.clamp(0, u32::MAX.into()) as u32));
+        anyhow::ensure!(
+            from.zip(to).is_none_or(|(from, to)| from < to),
+            "--to must be later than --from; for one day, give the next day as --to"
+        );
+        Ok((from, to))
+    }
+
     fn moment(&self, text: &str) -> Result<prost_types::Timestamp> {
         let local = |_| self.timezone.to_timestamp(text.parse::<civil::DateTime>()?);
         let moment = text.parse::<Timestamp>().or_else(local).ok();

@@ -6,6 +6,7 @@ mod commands;
 mod connection;
 mod context;
 mod credentials;
+mod customers;
 mod output;
 mod pages;
 

@@ -1,10 +1,8 @@
-use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use gridseal_formats::ReadOptions;
 use gridseal_runtime::TokenOptions;
 use gridseal_runtime::process::{self, LogOptions};
 use gridseal_runtime::settings::{self, ConfigFile};
@@ -13,7 +11,7 @@ use crate::agent::{Agent, Settings, Until};
 use crate::alarms;
 use crate::enrolment::{self, Enrolment};
 use crate::han;
-use crate::input::{self, InputOptions};
+use crate::input::{InputOptions, Inspect};
 use crate::join::JoinOptions;
 
 /// The Gridseal meter agent: it sends readings to a station and carries out commands
@@ -38,17 +36,9 @@ enum Command {
         after_help = "Example:\n  gridseal-meter run --dir meter --input readings.csv --timezone Europe/London --once"
     )]
     Run(Box<Run>),
-    /// Show what a file holds, without sending anything
+    /// Show what a file or a port holds, without sending anything
     #[command(after_help = "Example:\n  gridseal-meter inspect readings.csv --json")]
-    Inspect {
-        /// A file of readings, in any known format; - for stdin
-        file: PathBuf,
-        /// Print one JSON object
-        #[arg(long)]
-        json: bool,
-        #[command(flatten)]
-        read: Box<ReadOptions>,
-    },
+    Inspect(Box<Inspect>),
     /// Raise an alarm, which goes ahead of any backlog
     #[command(after_help = "Example:\n  gridseal-meter alarm tamper --dir meter")]
     Alarm {
@@ -117,20 +107,9 @@ async fn execute(command: Command) -> Result<()> {
             Ok(())
         }
         Command::Run(options) => run(*options).await,
-        Command::Inspect { file, json, read } => {
-            let summary = gridseal_formats::inspect(input::open(&file)?, &read, |remark| {
-                eprintln!("{remark}")
-            });
-            let summary = summary.with_context(|| file.display().to_string())?;
-            let text = if json {
-                serde_json::to_string(&summary)?
-            } else {
-                serde_json::to_string_pretty(&summary)?
-            };
-            Ok(writeln!(std::io::stdout(), "{text}")?)
-        }
         Command::Han(command) => command.execute().await,
         Command::Device(command) => command.execute().await,
+        Command::Inspect(options) => options.run().await,
         Command::Alarm { kind, home } => {
             Enrolment::load(&home.dir).and_then(|_| alarms::raise(&home.dir, kind))
         }
@@ -156,7 +135,7 @@ async fn run(options: Run) -> Result<()> {
         .await
         .context("stopped before enrolling")??;
     let mut agent = Agent::open(&options.home.dir, options.settings)?;
-    let feed = options.input.feed(&mut agent, until)?;
+    let (feed, stop) = options.input.feed(&mut agent, until, stop)?;
     let report = agent.run_with(feed, until, stop).await?;
     if let Some(obstacle) = report.unfinished.filter(|_| options.once) {
         bail!(

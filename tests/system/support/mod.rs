@@ -1,6 +1,7 @@
 pub(crate) mod database;
 mod insider;
 mod meter;
+pub(crate) mod p1;
 mod program;
 mod radio;
 mod system;

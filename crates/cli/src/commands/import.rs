@@ -181,14 +181,15 @@ fn settings(row: &Row, columns: [Option<usize>; 5], choices: &Choices) -> Result
                 .with_context(|| format!("{suite:?} is not peas, laka, salem or ban"))?,
         );
     }
-    settings.station = station.map_or(settings.station, str::to_owned);
-    settings.provider = provider.map_or(settings.provider, str::to_owned);
+    // A spreadsheet capitalises words unasked, and these names have no capitals.
+    settings.station = station.map_or(settings.station, str::to_lowercase);
+    settings.provider = provider.map_or(settings.provider, str::to_lowercase);
     settings.groups.extend(
         groups
             .unwrap_or_default()
             .split([' ', ',', ';', '|'])
             .filter(|group| !group.is_empty())
-            .map(str::to_owned),
+            .map(str::to_lowercase),
     );
     Ok(settings)
 }

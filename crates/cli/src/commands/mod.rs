@@ -8,6 +8,8 @@ pub(crate) mod command;
 pub(crate) mod demo;
 pub(crate) mod dev;
 pub(crate) mod expiring;
+mod export;
+mod gaps;
 mod import;
 pub(crate) mod login;
 pub(crate) mod member;

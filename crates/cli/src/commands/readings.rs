@@ -10,6 +10,7 @@ use gridseal_api::v1::{
 use serde_json::{Value, json};
 use tonic::transport::Channel;
 
+use super::{export, gaps};
 use crate::Connection;
 use crate::arguments::{self, Period};
 use crate::output::{self, Output, watt_hours};
@@ -34,6 +35,16 @@ pub(crate) enum Command {
         #[command(flatten)]
         period: Period,
     },
+    /// Write readings or their sums as CSV, JSON Lines, NEM12 or Green Button
+    #[command(
+        after_help = "Examples:\n  gridseal readings export flat-1 --format nem12 --output flat-1.csv\n  gridseal readings export --all --by day --timezone Europe/London --from 2026-01-01 --to 2026-02-01"
+    )]
+    Export(export::Options),
+    /// List the times for which readings are missing
+    #[command(
+        after_help = "Example:\n  gridseal readings gaps --all --from 2026-01-01 --to 2026-02-01"
+    )]
+    Gaps(gaps::Options),
     /// Sum the energy of all meters at or below a gateway or aggregator, by interval
     #[command(after_help = "Example:\n  gridseal readings totals gateway --interval 1d")]
     Totals {
@@ -124,6 +135,8 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             }
             list.finish()
         }
+        Command::Export(options) => export::run(options, connection, output).await,
+        Command::Gaps(options) => gaps::run(options, connection, output).await,
         Command::Totals {
             station,
             interval,
