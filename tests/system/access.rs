@@ -48,7 +48,9 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "GetStatus" => (&SERVICES, readers),
         "CreateBackup" => (&SERVICES, &[Admin]),
         "ListAuditEntries" => (&[Registry, Provider], readers),
-        "GetMeter" | "ListMeters" | "ListMembers" | "GetCaStatus" => (&[Registry], readers),
+        "GetMeter" | "ListMeters" | "CountMeters" | "ListMembers" | "GetCaStatus" => {
+            (&[Registry], readers)
+        }
         "AddMeter" | "AddMeters" | "MoveMeter" | "SetMeterGroups" | "ReplaceMeter"
         | "RevokeMeter" => (&[Registry], &[Admin, Operator]),
         "AddMember" | "SetMemberAddress" | "ReplaceMember" | "RevokeMember" => {
@@ -57,7 +59,9 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "ListReadings" | "StreamReadings" | "WatchReadings" | "GetSummary" | "GetTotals" => {
             (&[Provider], readers)
         }
-        "GetCommand" | "ListCommands" | "ListAlarms" | "WatchAlarms" => (&[Provider], readers),
+        "GetActivity" | "GetCommand" | "ListCommands" | "ListAlarms" | "WatchAlarms" => {
+            (&[Provider], readers)
+        }
         "SendCommand" => (&[Provider], &[Admin, Operator]),
         "EraseMeter" => (&[Provider], &[Admin]),
         new => panic!("{new} has no rule; add one to the policy and one here"),

@@ -16,11 +16,10 @@ use opentelemetry_proto::tonic::collector::trace::v1::{
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
 use opentelemetry_proto::tonic::trace::v1::Span;
 use prost::Message;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tonic::transport::server::TcpIncoming;
 
-use crate::support::{System, eventually};
+use crate::support::{System, eventually, http};
 
 /// The spans that have come, each with its service's name.
 #[derive(Clone, Default)]
@@ -181,16 +180,6 @@ async fn traces_and_metrics_go_over_http_by_default() {
     .await;
 }
 
-async fn get(address: &str, path: &str) -> String {
-    let (mut socket, mut answer) = (TcpStream::connect(address).await.unwrap(), String::new());
-    socket
-        .write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes())
-        .await
-        .unwrap();
-    socket.read_to_string(&mut answer).await.unwrap();
-    answer
-}
-
 #[tokio::test]
 async fn the_plain_port_has_probes_and_metrics_that_name_no_meter() {
     let (mut system, monitor) = (System::planned(), format!("127.0.0.1:{}", next_port()));
@@ -212,10 +201,10 @@ async fn the_plain_port_has_probes_and_metrics_that_name_no_meter() {
         .unwrap();
 
     for path in ["/healthz", "/readyz"] {
-        assert!(get(&monitor, path).await.starts_with("HTTP/1.1 200"));
+        assert_eq!(http::get(&monitor, path).await.0, 200);
     }
     let value = async |name: &str, labels: &[&str]| {
-        let text = get(&monitor, "/metrics").await;
+        let text = http::get(&monitor, "/metrics").await.1;
         assert!(!text.contains("secret-name"));
         let line = text.lines().find(|line| {
             line.split(['{', ' ']).next() == Some(name)

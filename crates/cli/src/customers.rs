@@ -9,6 +9,7 @@ use futures_util::stream::BoxStream;
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
 use gridseal_api::v1::{ListMetersRequest, Meter, StreamReadingsRequest, TimeRange};
 use gridseal_api::{names, time};
+use gridseal_formats::export::Reach;
 use gridseal_protocol::reading::Reading;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
@@ -120,6 +121,25 @@ impl Customers<'_> {
 }
 
 impl Customer {
+    pub(crate) fn named(name: String, provider: Channel) -> Self {
+        Self {
+            name,
+            provider,
+            is_listed: false,
+        }
+    }
+
+    /// The times whose readings bear on the use in `times`, since a reading can straddle its edges.
+    pub(crate) async fn reach(&self, times: Range<u32>) -> Result<Range<u32>> {
+        let mut reach = Reach::new(times);
+        let survey = self.read(reach.survey(), |reading| {
+            reach.push(reading);
+            Ok(())
+        });
+        survey.await?;
+        Ok(reach.finish())
+    }
+
     /// Calls `each` with the readings of `times`, by channel and then time.
     pub(crate) async fn read(
         &self,

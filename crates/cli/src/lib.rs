@@ -4,6 +4,7 @@ mod arguments;
 pub mod cluster;
 mod commands;
 mod connection;
+mod console;
 mod context;
 mod credentials;
 mod customers;
@@ -74,6 +75,9 @@ enum Command {
     /// Show every service's health and backlog
     #[command(after_help = "Example:\n  gridseal status")]
     Status,
+    /// Serve a read-only view of the fleet for a browser, and print its address
+    #[command(after_help = "Example:\n  gridseal console --listen 127.0.0.1:7480")]
+    Console(console::Options),
     /// Add, list, move, replace and revoke meters
     #[command(subcommand)]
     Meter(meter::Command),
@@ -110,6 +114,9 @@ enum Command {
         after_help = "Example:\n  gridseal migrate --dir provider --database-url postgres://gridseal@localhost/gridseal"
     )]
     Migrate(commands::migrate::Options),
+    /// Print a script that completes this program's commands in a shell
+    #[command(after_help = "Example:\n  gridseal completions bash > gridseal.bash")]
+    Completions(settings::Completions),
 }
 
 /// Runs `gridseal`.
@@ -146,6 +153,8 @@ async fn execute(cli: Cli) -> Result<()> {
         Command::Audit(command) => audit::run(command, &connect().await?, output).await,
         Command::Backup(options) => backup::create(options, connect()).await,
         Command::Restore(options) => backup::restore(&options),
+        Command::Console(options) => console::run(options, &connect().await?).await,
+        Command::Completions(options) => options.print::<Cli>(),
         Command::Migrate(options) => commands::migrate::run(options).await,
     }
 }

@@ -52,6 +52,9 @@ enum Command {
     /// Act as an appliance or a display
     #[command(subcommand)]
     Device(han::device_cli::Command),
+    /// Print a script that completes this program's commands in a shell
+    #[command(after_help = "Example:\n  gridseal-meter completions bash > gridseal-meter.bash")]
+    Completions(settings::Completions),
 }
 
 #[derive(clap::Args)]
@@ -106,6 +109,7 @@ async fn execute(command: Command) -> Result<()> {
             );
             Ok(())
         }
+        Command::Completions(options) => options.print::<Command>(),
         Command::Run(options) => run(*options).await,
         Command::Han(command) => command.execute().await,
         Command::Device(command) => command.execute().await,

@@ -35,8 +35,12 @@ impl LogOptions {
             LogFormat::Text => layer.with_ansi(std::io::stderr().is_terminal()).boxed(),
             LogFormat::Json => layer.json().flatten_event(true).boxed(),
         };
+        let filter = self
+            .log
+            .clone()
+            .with_target("opentelemetry", tracing::Level::WARN);
         tracing_subscriber::registry()
-            .with(layer.with_filter(self.log.clone()))
+            .with(layer.with_filter(filter))
             .init();
     }
 }

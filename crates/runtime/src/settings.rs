@@ -15,6 +15,20 @@ pub struct ConfigFile {
     config: Option<PathBuf>,
 }
 
+#[derive(Clone, Copy, clap::Args)]
+pub struct Completions {
+    shell: clap_complete::Shell,
+}
+
+impl Completions {
+    pub fn print<C: Parser>(self) -> Result<()> {
+        let (mut command, mut script) = (C::command(), Vec::new());
+        let name = command.get_name().to_owned();
+        clap_complete::generate(self.shell, &mut command, name, &mut script);
+        Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?)
+    }
+}
+
 /// Parses this process's arguments. Exits on `--help` or a usage error, as clap does.
 pub fn parse<C: Parser>() -> Result<C> {
     let mut command = with_variables(C::command());

@@ -7,7 +7,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use crate::disk::Disk;
 use crate::txn::Source;
 use crate::writer::{Job, Reply, Writer};
-use crate::{Error, Format, Txn};
+use crate::{Error, Format, Span, Table, Txn};
 
 /// Transactions that may wait for the writer; more make their callers wait.
 const MAX_WAITING: usize = 4096;
@@ -142,6 +142,25 @@ impl Store {
         let (store, turn) = (self.clone(), self.0.readers.clone().acquire_owned().await);
         let outcome = tokio::task::spawn_blocking(move || (store.peek(query), turn).0).await;
         outcome.map_err(|error| Error::Failed(error.to_string()))?
+    }
+
+    /// Calls `visit` with each key and value of `table`. It reads a page at a time, so that writers
+    /// are not held up, and may therefore see some of their changes and not others.
+    pub async fn for_each<V>(
+        &self,
+        table: Table<V>,
+        mut visit: impl FnMut(Vec<u8>, V),
+    ) -> Result<(), Error>
+    where
+        V: prost::Message + Default + 'static,
+    {
+        let mut rest = Some(Span::all());
+        while let Some(span) = rest {
+            let page = self.read(move |txn| txn.scan(&table, span, 4096)).await?;
+            rest = page.last().map(|(key, _)| Span::all().after(key));
+            page.into_iter().for_each(|(key, value)| visit(key, value));
+        }
+        Ok(())
     }
 
     /// Runs `query` on this thread: for start-up, and for looking up a key or two on the local disk.

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use gridseal_api::v1::{Alarm, AlarmKind};
+use gridseal_api::v1::{Alarm, AlarmKind, GetActivityResponse};
 use gridseal_api::{Result, time};
 use gridseal_runtime::Node;
 use gridseal_runtime::directory::METERS;
 use gridseal_store::{Table, Txn};
 
-use crate::alarms;
+use crate::{Provider, alarms};
 
 /// By meter.
 pub(crate) const ACTIVITY: Table<Activity> = Table::new("activity");
@@ -35,6 +35,24 @@ pub(crate) fn note(txn: &mut Txn, meter: &str, heard_at: u64, corrections: u64) 
     activity.corrections += corrections;
     txn.put(&ACTIVITY, meter, &activity);
     Ok(())
+}
+
+pub(crate) async fn count(provider: &Provider) -> Result<GetActivityResponse> {
+    let enrolled = provider
+        .meters_where(|entry| (!entry.command_serial.is_empty()).then(|| entry.name.into_bytes()))
+        .await?;
+    let mut counts = GetActivityResponse::default();
+    let count = |name, activity: Activity| {
+        if enrolled.binary_search(&name).is_ok() {
+            counts.silent += u64::from(activity.silent);
+            counts.reporting += u64::from(!activity.silent && activity.last_heard != 0);
+        }
+    };
+    provider.store().for_each(ACTIVITY, count).await?;
+    Ok(GetActivityResponse {
+        unheard: enrolled.len() as u64 - counts.silent - counts.reporting,
+        ..counts
+    })
 }
 
 /// Raises one alarm for each spell of silence of an enrolled meter.

@@ -20,7 +20,7 @@ use gridseal_link::Mailbox;
 use gridseal_runtime::directory::{Directory, METERS};
 use gridseal_runtime::server::{self, Listener};
 use gridseal_runtime::{DatabaseOptions, JoinOptions, Node, Operations, ServiceOptions, audit};
-use gridseal_store::{Format, Span, Store};
+use gridseal_store::{Format, Store};
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -68,20 +68,15 @@ impl Provider {
         self.node.store()
     }
 
-    /// What `select` makes of the directory's meters, read a page at a time.
+    /// What `select` makes of the directory's meters.
     async fn meters_where<T>(
         &self,
         select: impl Fn(MeterEntry) -> Option<T>,
     ) -> gridseal_api::Result<Vec<T>> {
-        let (mut selected, mut rest) = (Vec::new(), Some(Span::all()));
-        while let Some(span) = rest {
-            let page = self
-                .store()
-                .read(|txn| txn.scan(&METERS, span, 4096))
-                .await?;
-            rest = page.last().map(|(name, _)| Span::all().after(name));
-            selected.extend(page.into_iter().filter_map(|(_, entry)| select(entry)));
-        }
+        let mut selected = Vec::new();
+        self.store()
+            .for_each(METERS, |_, entry| selected.extend(select(entry)))
+            .await?;
         Ok(selected)
     }
 }

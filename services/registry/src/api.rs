@@ -112,6 +112,22 @@ impl RegistryService for Registry {
         }))
     }
 
+    async fn count_meters(&self, _: Request<CountMetersRequest>) -> Reply<CountMetersResponse> {
+        let mut counts = CountMetersResponse::default();
+        let count = |_, meter: MeterRecord| match meter.standing(self.node.revocations()) {
+            Standing::Invited | Standing::Unspecified => counts.invited += 1,
+            Standing::Enrolled => counts.enrolled += 1,
+            Standing::Expired => counts.expired += 1,
+            Standing::Revoked => counts.revoked += 1,
+        };
+        self.node
+            .store()
+            .for_each(METERS, count)
+            .await
+            .map_err(Error::from)?;
+        Ok(Response::new(counts))
+    }
+
     async fn move_meter(&self, request: Request<MoveMeterRequest>) -> Reply<MoveMeterResponse> {
         let (actor, request) = attributed(request)?;
         let meter = self

@@ -1,4 +1,6 @@
+mod browser;
 pub(crate) mod database;
+pub(crate) mod http;
 mod insider;
 mod meter;
 pub(crate) mod p1;
@@ -9,6 +11,7 @@ mod system;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+pub(crate) use self::browser::Browser;
 pub(crate) use self::insider::insider;
 pub(crate) use self::meter::Meter;
 pub(crate) use self::program::{Background, GRIDSEAL, METER, Program};

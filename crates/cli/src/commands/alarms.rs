@@ -42,30 +42,16 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             limit,
             provider,
         } => {
-            let request = ListAlarmsRequest {
-                meter: meter.unwrap_or_default(),
-                ..Default::default()
-            };
-            let mut alarms = Vec::new();
-            for provider in connection.providers(provider.as_deref()).await? {
-                let newest = pages::alarms(connection.channel(&provider).await?, request.clone())
-                    .take(limit);
-                alarms.extend(
-                    newest
-                        .map_ok(|alarm| (provider.name.clone(), alarm))
-                        .try_collect::<Vec<_>>()
-                        .await?,
-                );
-            }
-            alarms.sort_by_key(|(_, alarm)| {
-                std::cmp::Reverse((alarm.time.map(|time| time.seconds), alarm.sequence))
-            });
+            let alarms = newest(
+                connection,
+                provider.as_deref(),
+                meter.unwrap_or_default(),
+                limit,
+            )
+            .await?;
             output.table(
                 "alarms",
-                alarms
-                    .iter()
-                    .take(limit)
-                    .map(|(provider, alarm)| row(provider, alarm)),
+                alarms.iter().map(|(provider, alarm)| row(provider, alarm)),
             )
         }
         Command::Watch { after, provider } => {
@@ -79,6 +65,34 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             .map(drop)
         }
     }
+}
+
+/// The latest alarms of one provider or of all, each with its provider's name. `meter` may be empty.
+pub(crate) async fn newest(
+    connection: &Connection,
+    provider: Option<&str>,
+    meter: String,
+    limit: usize,
+) -> Result<Vec<(String, Alarm)>> {
+    let (request, mut alarms) = (
+        ListAlarmsRequest {
+            meter,
+            ..Default::default()
+        },
+        Vec::new(),
+    );
+    for provider in connection.providers(provider).await? {
+        let own: Vec<_> = pages::alarms(connection.channel(&provider).await?, request.clone())
+            .take(limit)
+            .try_collect()
+            .await?;
+        alarms.extend(own.into_iter().map(|alarm| (provider.name.clone(), alarm)));
+    }
+    alarms.sort_by_key(|(_, alarm)| {
+        std::cmp::Reverse((alarm.time.map(|time| time.seconds), alarm.sequence))
+    });
+    alarms.truncate(limit);
+    Ok(alarms)
 }
 
 async fn watch(

@@ -1,10 +1,11 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use futures_util::TryStreamExt;
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use gridseal_api::time;
-use gridseal_api::v1::{ListMetersRequest, Role, Standing};
+use gridseal_api::v1::{ListMetersRequest, Member, Role, Standing};
 use serde_json::json;
+use tonic::Status;
 
 use crate::output::{self, Output};
 use crate::{Connection, pages};
@@ -17,35 +18,41 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(options: Options, connection: &Connection, output: Output) -> Result<()> {
-    let limit = time::now().saturating_add(options.within.as_secs());
-    let row = |name: &str, role: Role, serial: &str, expiry| json!({ "name": name, "role": role.to_string(), "serial": serial, "expires": output::time(expiry) });
+    let mut holders = holders(
+        connection,
+        time::now().saturating_add(options.within.as_secs()),
+    )
+    .await?;
     let mut list = output.list("certificates");
-    for member in connection.members().await? {
-        if member.standing() != Standing::Revoked
+    while let Some(holder) = holders.try_next().await? {
+        list.push(&json!({ "name": holder.name, "role": holder.role().to_string(), "serial": holder.serial, "expires": output::time(holder.expire_time) }))?;
+    }
+    list.finish()
+}
+
+/// The members, and then the meters, whose certificates are unrevoked and expire before `limit`.
+pub(crate) async fn holders(
+    connection: &Connection,
+    limit: u64,
+) -> Result<BoxStream<'static, Result<Member, Status>>> {
+    let mut members = connection.members().await?;
+    members.retain(|member| {
+        member.standing() != Standing::Revoked
             && member
                 .expire_time
                 .is_some_and(|expiry| time::seconds(&expiry) < limit)
-        {
-            list.push(&row(
-                &member.name,
-                member.role(),
-                &member.serial,
-                member.expire_time,
-            ))?;
-        }
-    }
+    });
     let request = ListMetersRequest {
         expires_before: time::timestamp(limit),
         ..Default::default()
     };
-    let mut meters = pages::meters(connection.registry_channel().await?, request);
-    while let Some(meter) = meters.try_next().await? {
-        list.push(&row(
-            &meter.settings.unwrap_or_default().name,
-            Role::Meter,
-            &meter.serial,
-            meter.expire_time,
-        ))?;
-    }
-    list.finish()
+    let meters =
+        pages::meters(connection.registry_channel().await?, request).map_ok(|meter| Member {
+            name: meter.settings.unwrap_or_default().name,
+            role: Role::Meter.into(),
+            serial: meter.serial,
+            expire_time: meter.expire_time,
+            ..Default::default()
+        });
+    Ok(stream::iter(members).map(Ok).chain(meters).boxed())
 }

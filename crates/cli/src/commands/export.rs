@@ -6,9 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use gridseal_api::time;
-use gridseal_formats::export::{
-    ExportError, ExportFormat, ExportOptions, Exported, Exporter, Reach,
-};
+use gridseal_formats::export::{ExportError, ExportFormat, ExportOptions, Exported, Exporter};
 use gridseal_formats::series;
 use gridseal_runtime::process;
 use serde_json::json;
@@ -123,16 +121,11 @@ async fn write(
     let mut next = customers.next().await?;
     let mut exporter = Exporter::new(BufWriter::new(out), export).map_err(plain)?;
     while let Some(customer) = next {
-        let mut times = range.clone();
-        if has_edges {
-            let mut reach = Reach::new(times);
-            let survey = customer.read(reach.survey(), |reading| {
-                reach.push(reading);
-                Ok(())
-            });
-            survey.await?;
-            times = reach.finish();
-        }
+        let times = if has_edges {
+            customer.reach(range.clone()).await?
+        } else {
+            range.clone()
+        };
         let each = |reading| exporter.write(&customer.name, reading).map_err(plain);
         customer.read(times, each).await?;
         next = customers.next().await?;

@@ -61,14 +61,21 @@ pub(crate) enum OperatorCommand {
 #[derive(clap::Subcommand)]
 pub(crate) enum Shared {
     /// List them by name
+    #[command(after_help = "Examples:\n  gridseal service list\n  gridseal operator list")]
     List,
     /// Revoke its certificates, and print a new join token for the same name
+    #[command(
+        after_help = "Examples:\n  gridseal service replace north\n  gridseal operator replace billing"
+    )]
     Replace {
         name: String,
         #[command(flatten)]
         token: TokenLifetime,
     },
     /// Shut it out
+    #[command(
+        after_help = "Examples:\n  gridseal service revoke north\n  gridseal operator revoke billing"
+    )]
     Revoke { name: String },
 }
 

@@ -26,7 +26,7 @@ enum Service {
         after_help = "Example:\n  gridseal serve registry --dir registry --token-file ca/registry.token"
     )]
     Registry(gridseal_registry::Options),
-    /// A gateway, for meters over UDP and gRPC on the same port
+    /// A gateway, for meters over serial lines, and over UDP and gRPC on one port
     #[command(
         after_help = "Example:\n  gridseal serve gateway --dir gateway --token-file gateway.token"
     )]

@@ -13,14 +13,70 @@ use crate::output::{self, Output};
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const PROBES_AT_ONCE: usize = 64;
 
+/// A service, and what it said of itself.
+pub(crate) struct Health {
+    pub(crate) service: Member,
+    pub(crate) status: Result<GetStatusResponse>,
+}
+
+impl Health {
+    fn station(&self) -> Option<&GetStatusResponse> {
+        self.status
+            .as_ref()
+            .ok()
+            .filter(|_| self.service.role().is_station())
+    }
+
+    pub(crate) fn sessions(&self) -> Option<u64> {
+        self.station().map(|status| status.sessions)
+    }
+
+    pub(crate) fn backlog_bytes(&self) -> Option<u64> {
+        Some(
+            self.station()?
+                .outboxes
+                .iter()
+                .map(|outbox| outbox.waiting_bytes + outbox.refused_bytes)
+                .sum(),
+        )
+    }
+
+    pub(crate) fn problem(&self) -> Option<String> {
+        let outboxes = match &self.status {
+            Ok(status) => &status.outboxes,
+            Err(error) => return Some(describe(error)),
+        };
+        let unlinked: Vec<_> = outboxes
+            .iter()
+            .filter(|outbox| !outbox.linked)
+            .map(|outbox| outbox.upstream.as_str())
+            .collect();
+        if !unlinked.is_empty() {
+            return Some(format!("no link to {}", unlinked.join(", ")));
+        }
+        outboxes
+            .iter()
+            .find(|outbox| outbox.refused_bytes > 0)
+            .map(|outbox| format!("{} has refused some data", outbox.upstream))
+    }
+}
+
 pub(crate) async fn run(connection: &Connection, output: Output) -> Result<()> {
-    let services = connection.services().await?;
-    let probes = stream::iter(&services)
-        .map(|service| async move { row(service, probe(connection, service).await) });
-    output.table(
-        "services",
-        probes.buffered(PROBES_AT_ONCE).collect::<Vec<_>>().await,
-    )
+    output.table("services", survey(connection).await?.iter().map(row))
+}
+
+pub(crate) async fn survey(connection: &Connection) -> Result<Vec<Health>> {
+    let ask = |service| async move {
+        Health {
+            status: probe(connection, &service).await,
+            service,
+        }
+    };
+    Ok(stream::iter(connection.services().await?)
+        .map(ask)
+        .buffered(PROBES_AT_ONCE)
+        .collect()
+        .await)
 }
 
 async fn probe(connection: &Connection, service: &Member) -> Result<GetStatusResponse> {
@@ -50,28 +106,15 @@ async fn ca_status(connection: &Connection) -> Option<GetStatusResponse> {
     answer.into_inner().status
 }
 
-fn row(service: &Member, probed: Result<GetStatusResponse>) -> Value {
-    let station = probed.as_ref().ok().filter(|_| service.role().is_station());
-    let outboxes = || station.iter().flat_map(|status| &status.outboxes);
-    let unlinked: Vec<_> = outboxes()
-        .filter(|outbox| !outbox.linked)
-        .map(|outbox| outbox.upstream.as_str())
-        .collect();
-    let problem = match &probed {
-        Err(error) => Some(describe(error)),
-        Ok(_) if !unlinked.is_empty() => Some(format!("no link to {}", unlinked.join(", "))),
-        Ok(_) => outboxes()
-            .find(|outbox| outbox.refused_bytes > 0)
-            .map(|outbox| format!("{} has refused some data", outbox.upstream)),
-    };
+fn row(health: &Health) -> Value {
     json!({
-        "name": service.name,
-        "role": service.role().to_string(),
-        "address": service.address,
-        "healthy": probed.is_ok(),
-        "sessions": station.map(|status| status.sessions),
-        "backlog_bytes": station.map(|_| outboxes().map(|outbox| outbox.waiting_bytes + outbox.refused_bytes).sum::<u64>()),
-        "expires": output::time(probed.as_ref().ok().and_then(|status| status.expire_time)),
-        "problem": problem,
+        "name": health.service.name,
+        "role": health.service.role().to_string(),
+        "address": health.service.address,
+        "healthy": health.status.is_ok(),
+        "sessions": health.sessions(),
+        "backlog_bytes": health.backlog_bytes(),
+        "expires": output::time(health.status.as_ref().ok().and_then(|status| status.expire_time)),
+        "problem": health.problem(),
     })
 }

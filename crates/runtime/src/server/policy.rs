@@ -53,6 +53,7 @@ const RULES: &[Rule] = &[
     (&[Registry], "gridseal.v1.RegistryService", &[
         ("GetMeter", READERS),
         ("ListMeters", READERS),
+        ("CountMeters", READERS),
         ("ListMembers", READERS),
         ("GetCaStatus", READERS),
         ("AddMeter", OPERATORS),
@@ -76,6 +77,7 @@ const RULES: &[Rule] = &[
         ("WatchReadings", READERS),
         ("GetSummary", READERS),
         ("GetTotals", READERS),
+        ("GetActivity", READERS),
         ("EraseMeter", ADMINS),
     ]),
     (&[Provider], "gridseal.v1.CommandService", &[

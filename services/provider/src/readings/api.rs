@@ -182,6 +182,10 @@ impl ReadingService for Provider {
         Ok(Response::new(GetTotalsResponse { totals }))
     }
 
+    async fn get_activity(&self, _: Request<GetActivityRequest>) -> Reply<GetActivityResponse> {
+        Ok(Response::new(crate::activity::count(self).await?))
+    }
+
     async fn erase_meter(&self, request: Request<EraseMeterRequest>) -> Reply<EraseMeterResponse> {
         let (actor, EraseMeterRequest { meter }) = attributed(request)?;
         self.customer(&meter).await?;
