@@ -65,7 +65,7 @@ impl Receiver {
             "gridseal-aggregator: forward batch",
             "gridseal-aggregator: take batch",
             "north: forward batch",
-            "north: take record",
+            "north: take records",
         ];
         // A batch that meets a directory that lags is forwarded twice.
         spans.iter().any(|leaf| {

@@ -33,12 +33,12 @@ impl Station {
         self.take(
             None,
             deliveries,
-            Step::start("take record", SpanKind::Server, ""),
+            Step::start("take records", SpanKind::Server, ""),
         )
         .await
     }
 
-    /// Makes `deliveries` durable, and returns the positions of those that it would not take.
+    /// Makes `deliveries` durable, and returns the positions, in order, of those that it would not take.
     /// They come from the station `below`, or else from this one.
     async fn take(
         self: &Arc<Self>,

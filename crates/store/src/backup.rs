@@ -8,7 +8,7 @@ use std::path::Path;
 use sha2::{Digest, Sha256};
 
 use crate::disk::{Disk, FORMAT_FILE};
-use crate::txn::Writes;
+use crate::overlay::Writes;
 use crate::{Error, Format, Store, Txn, file};
 
 const FORMAT: Format = Format {

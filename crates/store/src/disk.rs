@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crate::txn::{Row, Source, Writes};
+use crate::overlay::{Row, Source, Writes};
 use crate::{Error, Format, file};
 
 pub(crate) const FORMAT_FILE: &str = "FORMAT";

@@ -6,6 +6,7 @@ mod disk;
 mod error;
 pub mod file;
 mod format;
+mod overlay;
 pub mod postgres;
 mod queue;
 mod store;

@@ -5,7 +5,7 @@ use parking_lot::RwLock;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use crate::disk::Disk;
-use crate::txn::Source;
+use crate::overlay::Source;
 use crate::writer::{Job, Reply, Writer};
 use crate::{Error, Format, Span, Table, Txn};
 

@@ -1,15 +1,8 @@
-use std::collections::BTreeMap;
-
 use prost::Message;
 
+use crate::overlay::{Overlay, Row, Source, Writes};
 use crate::postgres::Sql;
 use crate::{Error, Span, Table};
-
-/// A full key and its encoded value.
-pub(crate) type Row = (Vec<u8>, Vec<u8>);
-
-/// New values by full key; `None` deletes.
-pub(crate) type Writes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 /// What a transaction wants committed.
 pub(crate) struct Changes {
@@ -17,33 +10,16 @@ pub(crate) struct Changes {
     pub(crate) needs_room: bool,
 }
 
-/// What is committed.
-pub(crate) trait Source {
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Error>;
-    fn scan(
-        &self,
-        start: &[u8],
-        end: &[u8],
-        backwards: bool,
-        limit: usize,
-    ) -> Result<Vec<Row>, Error>;
-    fn sql(&self) -> Option<&dyn Sql> {
-        None
-    }
-}
-
 /// A consistent view of the store that also sees its own writes.
 pub struct Txn<'a> {
-    source: &'a dyn Source,
-    writes: Writes,
+    rows: Overlay<'a>,
     uses_reserve: bool,
 }
 
 impl<'a> Txn<'a> {
     pub(crate) fn new(source: &'a dyn Source) -> Self {
         Self {
-            source,
-            writes: Writes::new(),
+            rows: Overlay::new(source),
             uses_reserve: false,
         }
     }
@@ -53,18 +29,10 @@ impl<'a> Txn<'a> {
         table: &Table<V>,
         key: impl AsRef<[u8]>,
     ) -> Result<Option<V>, Error> {
-        let key = table.full_key(key.as_ref());
-        match self.writes.get(&key) {
-            Some(written) => written
-                .as_ref()
-                .map(|value| decode(table, value))
-                .transpose(),
-            None => self
-                .source
-                .get(&key)?
-                .map(|value| decode(table, &value))
-                .transpose(),
-        }
+        self.rows
+            .get(&table.full_key(key.as_ref()))?
+            .map(|value| decode(table, &value))
+            .transpose()
     }
 
     /// The first `limit` keys of `span`, with their values.
@@ -78,28 +46,12 @@ impl<'a> Txn<'a> {
         if start >= end {
             return Ok(Vec::new());
         }
-        let written = self.writes.range(start.clone()..end.clone());
-        let deleted = written.clone().filter(|(_, value)| value.is_none()).count();
-        let committed =
-            self.source
-                .scan(&start, &end, span.backwards, limit.saturating_add(deleted))?;
-        let mut merged: BTreeMap<&[u8], Option<&[u8]>> = committed
-            .iter()
-            .map(|(key, value)| (&key[..], Some(&value[..])))
-            .collect();
-        merged.extend(written.map(|(key, value)| (&key[..], value.as_deref())));
-
-        let mut rows: Vec<_> = merged
-            .into_iter()
-            .filter_map(|(key, value)| Some((key, value?)))
-            .collect();
-        if span.backwards {
-            rows.reverse();
-        }
-        let prefix = table.full_key(&[]).len();
+        let (rows, prefix) = (
+            self.rows.scan(&start, &end, span.backwards, limit)?,
+            table.full_key(&[]).len(),
+        );
         rows.into_iter()
-            .take(limit)
-            .map(|(key, value)| Ok((key[prefix..].to_vec(), decode(table, value)?)))
+            .map(|(mut key, value)| Ok((key.split_off(prefix), decode(table, &value)?)))
             .collect()
     }
 
@@ -113,12 +65,13 @@ impl<'a> Txn<'a> {
     }
 
     pub fn put<V: Message>(&mut self, table: &Table<V>, key: impl AsRef<[u8]>, value: &V) {
-        self.writes
+        self.rows
+            .writes
             .insert(table.full_key(key.as_ref()), Some(value.encode_to_vec()));
     }
 
     pub fn delete<V>(&mut self, table: &Table<V>, key: impl AsRef<[u8]>) {
-        self.writes.insert(table.full_key(key.as_ref()), None);
+        self.rows.writes.insert(table.full_key(key.as_ref()), None);
     }
 
     /// Deletes the first `limit` keys of `span`, and returns their values.
@@ -140,16 +93,16 @@ impl<'a> Txn<'a> {
     }
 
     pub(crate) fn finish(self) -> Changes {
-        let needs_room = !self.uses_reserve && self.writes.values().any(Option::is_some);
+        let needs_room = !self.uses_reserve && self.rows.writes.values().any(Option::is_some);
         Changes {
-            writes: self.writes,
+            writes: self.rows.writes,
             needs_room,
         }
     }
 
     /// The way to SQL, if the store is in PostgreSQL.
     pub fn sql(&self) -> Option<&'a dyn Sql> {
-        self.source.sql()
+        self.rows.base.sql()
     }
 
     /// Every row of every table, a page at a time. No table's keys begin with a NUL.
@@ -159,7 +112,7 @@ impl<'a> Txn<'a> {
     ) -> Result<(), Error> {
         let mut start = vec![1];
         loop {
-            let page = self.source.scan(&start, &[0xff], false, 1024)?;
+            let page = self.rows.scan(&start, &[0xff], false, 1024)?;
             let Some((last, _)) = page.last() else {
                 return Ok(());
             };
@@ -170,7 +123,7 @@ impl<'a> Txn<'a> {
 
     /// Fills an empty store in PostgreSQL with every table of `from`, but for `except`.
     pub fn copy_from<V>(&self, from: &Txn, except: Option<&Table<V>>) -> Result<(), Error> {
-        let is_empty = self.source.scan(&[], &[0xff], false, 1)?.is_empty();
+        let is_empty = self.rows.scan(&[], &[0xff], false, 1)?.is_empty();
         let sql = self.sql().filter(|_| is_empty).ok_or(Error::Occupied)?;
         let skipped = except.map(|table| table.full_key(&[]));
         from.for_each_page(|page| {
@@ -185,7 +138,7 @@ impl<'a> Txn<'a> {
 
     /// Forgets every write so far, but for those made through [`Txn::sql`].
     pub fn roll_back(&mut self) {
-        self.writes.clear();
+        self.rows.writes.clear();
     }
 
     /// Steps the counter `name` and returns it. It is at least `floor`, so that a counter kept

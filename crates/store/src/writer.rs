@@ -6,6 +6,7 @@ use parking_lot::RwLock;
 use tokio::sync::{mpsc, watch};
 
 use crate::disk::{Disk, Syncer};
+use crate::overlay::Overlay;
 use crate::txn::Changes;
 use crate::{Error, Txn};
 
@@ -31,27 +32,25 @@ impl Writer {
         Ok(())
     }
 
+    /// sled writes its log out for every batch, so a whole group goes to it as one.
     fn commit(&mut self, group: impl Iterator<Item = Job>) -> Result<(), Error> {
-        let has_room = self.syncer.has_room();
-        let mut replies = Vec::new();
-        let mut changed = false;
+        let (has_room, disk) = (self.syncer.has_room(), self.disk.read().clone());
+        let (mut pending, mut replies) = (Overlay::new(&disk), Vec::new());
         for job in group {
-            let Some((Changes { writes, needs_room }, reply)) = job(Txn::new(&*self.disk.read()))
-            else {
-                continue;
-            };
-            if !writes.is_empty() {
-                if needs_room && !has_room {
-                    reply(Err(Error::DiskFull));
-                    continue;
+            match job(Txn::new(&pending)) {
+                Some((changes, reply)) if changes.needs_room && !has_room => {
+                    reply(Err(Error::DiskFull))
                 }
-                self.disk.write().apply(writes)?;
-                changed = true;
+                // Even one that wrote nothing waits, since it may rest on what an earlier one wrote.
+                Some((changes, reply)) => {
+                    pending.writes.extend(changes.writes);
+                    replies.push(reply);
+                }
+                None => {}
             }
-            // Even one that wrote nothing waits, since it may rest on what an earlier one wrote.
-            replies.push(reply);
         }
-        if changed {
+        if !pending.writes.is_empty() {
+            self.disk.write().apply(pending.writes)?;
             self.syncer.sync()?;
             self.commits.send_replace(());
         }

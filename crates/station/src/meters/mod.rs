@@ -1,5 +1,6 @@
 //! The meters' end of a station: the protocol engine, and the I/O that each kind of frame needs.
 
+mod collector;
 mod failures;
 mod keys;
 mod records;
@@ -18,6 +19,7 @@ use gridseal_store::{Format, file};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use self::collector::Collector;
 use self::failures::Failures;
 use self::keys::Keys;
 use self::relays::Relays;
@@ -43,6 +45,7 @@ pub(crate) struct Meters {
     started: Instant,
     workers: Workers,
     open_records: Arc<Semaphore>,
+    collector: Collector,
     relays: Relays,
     failures: Failures,
 }
@@ -65,6 +68,7 @@ impl Meters {
             started: Instant::now(),
             workers: Workers::start()?,
             open_records: Arc::new(Semaphore::new(MAX_OPEN_RECORDS)),
+            collector: Collector::start(station),
             relays: Relays::default(),
             failures: Failures::start(station),
         });

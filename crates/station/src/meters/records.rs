@@ -78,11 +78,7 @@ impl Meters {
         };
         let deliveries: Vec<_> = delivered.into_iter().chain(data).map(delivery).collect();
         if !deliveries.is_empty() {
-            match self.station.take_own(deliveries).await {
-                Ok(refused) if refused.is_empty() => {}
-                Ok(_) => return Err("not_taken"),
-                Err(_) => return Err("store"),
-            }
+            self.collector.store(deliveries).await?;
         }
         if let Some(UpMessage::Relay(request)) = record.message.take() {
             self.relays.start(node, session.handle, request);

@@ -13,8 +13,8 @@ pub use tokio_postgres::types::ToSql;
 
 use self::pool::Pool;
 use self::session::Session;
+use crate::overlay::Source;
 use crate::store::Reader;
-use crate::txn::Source;
 use crate::writer::Job;
 use crate::{Error, Format, Store, Txn, file};
 

@@ -5,7 +5,7 @@ use tokio_postgres::{Client, Statement};
 use super::pool::{Connection, Pool};
 use super::{Row, Sql, ToSql};
 use crate::Error;
-use crate::txn::{self, Source, Writes};
+use crate::overlay::{self, Source, Writes};
 
 /// One transaction, which begins with its first statement and is rolled back unless committed.
 pub(super) struct Session<'a> {
@@ -168,7 +168,7 @@ impl Source for Session<'_> {
         end: &[u8],
         backwards: bool,
         limit: usize,
-    ) -> Result<Vec<txn::Row>, Error> {
+    ) -> Result<Vec<overlay::Row>, Error> {
         let statement = match backwards {
             false => {
                 "SELECT key, value FROM state WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3"

@@ -5,17 +5,19 @@ use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
 
 use super::Stored;
 
-/// Keeps a block near 2 KiB: cheap to rewrite, and large enough to hide the cost of its key.
+/// Keeps a block near 1 KiB: cheap to rewrite, and large enough to hide the cost of its key.
 pub(super) const MAX_READINGS: usize = 256;
 const RESTARTED: i64 = 1 << 4;
 
-/// One column for each field, holding the differences between neighbours, which are small.
+/// One column for each field, of the differences between neighbours. But for the values those are
+/// mostly the same, so they are stored as runs: a difference, and how often it comes.
 #[derive(prost::Message)]
 pub(crate) struct Block {
     #[prost(sint64, repeated, tag = "1")]
     times: Vec<i64>,
     #[prost(sint64, repeated, tag = "2")]
     seconds: Vec<i64>,
+    /// In multiples of `scale`, and not in runs.
     #[prost(sint64, repeated, tag = "3")]
     values: Vec<i64>,
     /// The quality's code, plus [`RESTARTED`].
@@ -23,64 +25,88 @@ pub(crate) struct Block {
     flags: Vec<i64>,
     #[prost(sint64, repeated, tag = "5")]
     received: Vec<i64>,
+    #[prost(uint64, tag = "6")]
+    scale: u64,
 }
 
 impl Block {
     pub(super) fn pack(readings: &[Stored]) -> Self {
-        let column = |field: fn(&Stored) -> i64| {
+        let divides_all = |scale: &u64| {
             readings
                 .iter()
-                .map(field)
-                .scan(0, |last, next| Some(next - std::mem::replace(last, next)))
+                .all(|stored| stored.reading.value % scale == 0)
+        };
+        let scale = [10_000, 1000, 100, 10]
+            .into_iter()
+            .find(divides_all)
+            .unwrap_or(1);
+        let runs = |field: fn(&Stored) -> i64| {
+            let steps = differences(readings.iter().map(field));
+            steps
+                .chunk_by(i64::eq)
+                .flat_map(|run| [run[0], run.len() as i64])
                 .collect()
         };
         Self {
-            times: column(|stored| stored.reading.time.into()),
-            seconds: column(|stored| stored.reading.seconds.into()),
-            values: column(|stored| stored.reading.value as i64),
-            flags: column(|stored| {
+            times: runs(|stored| stored.reading.time.into()),
+            seconds: runs(|stored| stored.reading.seconds.into()),
+            values: differences(
+                readings
+                    .iter()
+                    .map(|stored| (stored.reading.value / scale) as i64),
+            ),
+            flags: runs(|stored| {
                 stored.reading.quality as i64 + RESTARTED * i64::from(stored.reading.restarted)
             }),
-            received: column(|stored| stored.received_at as i64),
+            received: runs(|stored| stored.received_at as i64),
+            scale,
         }
     }
 
     pub(super) fn unpack(&self, channel: Channel) -> Result<Vec<Stored>> {
-        let columns = [
-            &self.times,
-            &self.seconds,
-            &self.values,
-            &self.flags,
-            &self.received,
-        ];
-        let mut sums = [0i64; 5];
-        let row = |index: usize| {
-            for (sum, column) in sums.iter_mut().zip(columns) {
-                *sum = sum.checked_add(*column.get(index)?)?;
-            }
-            let [time, seconds, value, flags, received] = sums;
+        let mut columns = [&self.times, &self.seconds, &self.flags, &self.received].map(|runs| {
+            sums(
+                runs.chunks_exact(2)
+                    .flat_map(|run| std::iter::repeat_n(run[0], run[1] as usize)),
+            )
+        });
+        let row = |value: i64| {
+            let [time, seconds, flags, received] = columns.each_mut().map(Iterator::next);
             let reading = Reading {
                 channel,
-                time: time.try_into().ok()?,
-                seconds: seconds.try_into().ok()?,
-                value: value.try_into().ok()?,
-                quality: Quality::from_code((flags % RESTARTED).try_into().ok()?)?,
-                restarted: flags & RESTARTED != 0,
+                time: time?.try_into().ok()?,
+                seconds: seconds?.try_into().ok()?,
+                value: u64::try_from(value).ok()?.checked_mul(self.scale)?,
+                quality: Quality::from_code((flags? % RESTARTED).try_into().ok()?)?,
+                restarted: flags? & RESTARTED != 0,
             };
             Some(Stored {
                 reading,
-                received_at: received.try_into().ok()?,
+                received_at: received?.try_into().ok()?,
             })
         };
-        (0..self.times.len())
+        sums(self.values.iter().copied())
             .map(row)
             .collect::<Option<_>>()
             .ok_or_else(damaged)
     }
 
     pub(super) fn len(&self) -> usize {
-        self.times.len()
+        self.values.len()
     }
+}
+
+fn differences(values: impl Iterator<Item = i64>) -> Vec<i64> {
+    values
+        .scan(0, |last, next| Some(next - std::mem::replace(last, next)))
+        .collect()
+}
+
+fn sums(differences: impl Iterator<Item = i64>) -> impl Iterator<Item = i64> {
+    differences.scan(0i64, |sum, difference| {
+        *sum = sum.wrapping_add(difference);
+        Some(*sum)
+    })
 }
 
 /// A channel and a time, which sort as their bytes do.

@@ -148,3 +148,20 @@ fn retention_cuts_inside_a_block() {
         );
     });
 }
+
+#[test]
+fn a_regular_series_takes_little_more_than_its_values() {
+    let half_hour = |n: u32| Stored {
+        reading: Reading::interval(
+            Quantity::Import,
+            1800 * n,
+            1800,
+            u64::from(n * 7919 % 900) * 1000,
+        ),
+        received_at: 9,
+    };
+    let readings: Vec<_> = (0..MAX_READINGS as u32).map(half_hour).collect();
+    let block = Block::pack(&readings);
+    assert_eq!(block.unpack(readings[0].reading.channel).unwrap(), readings);
+    assert!(prost::Message::encoded_len(&block) < 3 * MAX_READINGS);
+}
