@@ -3,20 +3,15 @@
 use std::net::SocketAddr;
 
 use gridseal_api::v1::JoinToken;
-use gridseal_cli::cluster::next_port;
 use gridseal_meter::{Agent, Settings, Until};
 use gridseal_protocol::reading::{Quantity, Reading};
 use gridseal_store::postgres::Database;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 
-use crate::support::{Background, Meter, Program, Radio, System, column, database, eventually};
-
-fn free_address() -> SocketAddr {
-    std::iter::repeat_with(|| SocketAddr::from(([127, 0, 0, 1], next_port())))
-        .find(|address| std::net::TcpListener::bind(address).is_ok())
-        .unwrap()
-}
+use crate::support::{
+    Background, Meter, Program, Radio, System, column, database, eventually, free_address,
+};
 
 fn serve(system: &System, role: &str, database: &Database, address: SocketAddr) -> Program {
     let mut program = system.cli(&format!(

@@ -43,6 +43,10 @@ async fn a_revoked_meter_stays_out_through_restarts_and_restores() {
 
     system.cli("meter revoke late").succeeds().await;
     system.cli("meter revoke revoked").succeeds().await;
+    eventually("its session is gone", async || {
+        system.status("gateway").await["sessions"] == 1
+    })
+    .await;
     until_shut_out(&mut revoked).await;
     honest.deliver(1).await;
 

@@ -5,7 +5,6 @@ use std::sync::{Arc, Mutex};
 
 use axum::body::Bytes;
 use axum::routing::post;
-use gridseal_cli::cluster::next_port;
 use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequest;
 use opentelemetry_proto::tonic::collector::trace::v1::trace_service_server::{
     TraceService, TraceServiceServer,
@@ -19,7 +18,7 @@ use prost::Message;
 use tokio::net::TcpListener;
 use tonic::transport::server::TcpIncoming;
 
-use crate::support::{System, eventually, http};
+use crate::support::{System, eventually, free_address, http};
 
 /// The spans that have come, each with its service's name.
 #[derive(Clone, Default)]
@@ -182,7 +181,7 @@ async fn traces_and_metrics_go_over_http_by_default() {
 
 #[tokio::test]
 async fn the_plain_port_has_probes_and_metrics_that_name_no_meter() {
-    let (mut system, monitor) = (System::planned(), format!("127.0.0.1:{}", next_port()));
+    let (mut system, monitor) = (System::planned(), free_address().to_string());
     system
         .cluster
         .environment

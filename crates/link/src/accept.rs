@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use gridseal_api::v1::downward::Content;
 use gridseal_api::v1::link_service_server::{LinkService, LinkServiceServer};
@@ -24,8 +24,8 @@ use crate::mailbox::{self, Mailbox, PENDING};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const COMMANDS_PER_MESSAGE: usize = 1000;
-/// Each look for new commands reads all that wait, so looks are spaced out.
-const OFFER_SPACING: Duration = Duration::from_millis(100);
+/// Each look for new commands reads all that wait, so it is followed by this many times its own length of rest.
+const REST_FACTOR: u32 = 4;
 
 /// What a service does with the batches that come up to it.
 pub trait Intake: Send + Sync + 'static {
@@ -179,6 +179,7 @@ impl<I: Intake> Shared<I> {
             (self.mailbox.arrivals.subscribe(), self.directory.updates());
         let mut sent = HashSet::new();
         loop {
+            let began = Instant::now();
             let (mut rest, mut still_pending) = (Some(Span::all()), HashSet::new());
             while let Some(span) = rest {
                 let (node, below) = (self.node.clone(), peer.name.clone());
@@ -200,7 +201,7 @@ impl<I: Intake> Shared<I> {
                 }
             }
             sent = still_pending;
-            tokio::time::sleep(OFFER_SPACING).await;
+            tokio::time::sleep(began.elapsed() * REST_FACTOR).await;
             tokio::select! {
                 _ = arrivals.changed() => {}
                 _ = moves.changed() => {}

@@ -9,7 +9,7 @@ use gridseal_api::v1::directory_service_client::DirectoryServiceClient;
 use gridseal_api::v1::{MeterEntry, ServiceEntry, WatchDirectoryRequest, WatchDirectoryResponse};
 use gridseal_protocol::{CaPublicKey, Certificate, CertifiedKey, Handle};
 use gridseal_store::{Span, Table, Txn};
-use tokio::sync::watch;
+use tokio::sync::{broadcast, watch};
 
 use crate::process::describe;
 use crate::server::MAX_LIST_MESSAGE;
@@ -95,6 +95,7 @@ impl Served {
 pub struct Directory {
     node: Node,
     services: watch::Sender<Services>,
+    withdrawn: broadcast::Sender<Handle>,
 }
 
 impl Directory {
@@ -103,6 +104,7 @@ impl Directory {
         let directory = Self {
             node: node.clone(),
             services,
+            withdrawn: broadcast::Sender::new(1024),
         };
         node.spawn(directory.clone().run());
         Ok(directory)
@@ -119,6 +121,11 @@ impl Directory {
     /// The services. It is marked as changed by every update, to meters too.
     pub fn updates(&self) -> watch::Receiver<Services> {
         self.services.subscribe()
+    }
+
+    /// The handles of meters that this station has just stopped serving. A slow reader misses some.
+    pub fn withdrawn(&self) -> broadcast::Receiver<Handle> {
+        self.withdrawn.subscribe()
     }
 
     async fn run(self) {
@@ -196,34 +203,49 @@ impl Directory {
         });
         let (meters, served) = prepared.await.map_err(gridseal_api::Error::internal)?;
         let served = served?;
-        let stored = self.node.store().write(move |txn| {
+        let stored = self.node.store().write(move |txn| -> Result<_> {
+            let mut withdrawn = Vec::new();
             // Another replica may be further on.
-            if txn.get(&CURSOR, "")?.is_some_and(|stored| stored >= cursor) {
-                return Services::load(txn).map(Some);
-            }
-            for (entry, served) in meters.iter().zip(served) {
-                if let Some(earlier) = txn
-                    .get(&METERS, &entry.name)?
-                    .filter(|earlier| !earlier.handle.is_empty())
-                {
-                    txn.delete(&SERVED, earlier.handle);
+            if txn.get(&CURSOR, "")?.is_none_or(|stored| stored < cursor) {
+                for (entry, served) in meters.iter().zip(served) {
+                    withdrawn.extend(put_meter(txn, entry, &served)?);
                 }
-                if !entry.handle.is_empty() {
-                    txn.put(&SERVED, &entry.handle, &served);
-                }
-                txn.put(&METERS, &entry.name, entry);
+                services
+                    .iter()
+                    .for_each(|service| txn.put(&SERVICES, &service.name, service));
+                txn.put(&CURSOR, "", &cursor);
             }
-            services
-                .iter()
-                .for_each(|service| txn.put(&SERVICES, &service.name, service));
-            txn.put(&CURSOR, "", &cursor);
-            (!services.is_empty())
-                .then(|| Services::load(txn))
-                .transpose()
+            Ok((
+                withdrawn,
+                (!services.is_empty())
+                    .then(|| Services::load(txn))
+                    .transpose()?,
+            ))
         });
-        let changed = stored.await?;
+        let (withdrawn, changed) = stored.await?;
+        withdrawn
+            .into_iter()
+            .for_each(|handle| drop(self.withdrawn.send(handle)));
         self.services
             .send_modify(|services| *services = changed.unwrap_or_else(|| services.clone()));
         Ok(())
     }
+}
+
+/// Returns the handle that the entry takes out of service, if it does.
+fn put_meter(txn: &mut Txn, entry: &MeterEntry, served: &Served) -> Result<Option<Handle>> {
+    let earlier = txn
+        .get(&METERS, &entry.name)?
+        .filter(|earlier| earlier.handle != entry.handle);
+    let withdrawn = earlier.and_then(|earlier| Handle::from_bytes(&earlier.handle).ok());
+    if let Some(handle) = withdrawn {
+        // A full disk must not keep a revoked meter in.
+        txn.use_reserve();
+        txn.delete(&SERVED, handle.0);
+    }
+    if !entry.handle.is_empty() {
+        txn.put(&SERVED, &entry.handle, served);
+    }
+    txn.put(&METERS, &entry.name, entry);
+    Ok(withdrawn)
 }

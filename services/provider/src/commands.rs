@@ -1,5 +1,7 @@
 //! Signs commands, and follows each to its outcome.
 
+use std::time::Duration;
+
 use gridseal_api::paging::Page;
 use gridseal_api::v1::command_service_server::CommandService;
 use gridseal_api::v1::send_command_request::Target;
@@ -22,6 +24,7 @@ pub(crate) const COMMANDS: Table<Command> = Table::new("commands");
 
 const DEFAULT_LIFETIME: u64 = 86_400;
 const MAX_LIFETIME: u64 = 90 * 86_400;
+const DIRECTORY_LAG: Duration = Duration::from_secs(1);
 const SIGNED_PER_TRANSACTION: usize = 500;
 
 fn command_key(meter: &str, number: u64) -> Vec<u8> {
@@ -171,7 +174,15 @@ impl Provider {
             .target
             .clone()
             .ok_or_else(|| Error::missing("meter` or `group"))?;
-        let meters = self.recipients(&target).await?;
+        let mut updates = self.directory.updates();
+        let meters = match self.recipients(&target).await {
+            // A meter that has only just enrolled may not be in the directory yet.
+            Err(Error::NotFound(_)) => {
+                let _ = tokio::time::timeout(DIRECTORY_LAG, updates.changed()).await;
+                self.recipients(&target).await
+            }
+            found => found,
+        }?;
 
         let _in_order = self.sending.lock().await;
         let (actor, subject) = (

@@ -1,10 +1,9 @@
 use std::process::Stdio;
 
-use gridseal_cli::cluster::next_port;
 use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::{Value, json};
 
-use super::{Background, Program, eventually, http};
+use super::{Background, Program, eventually, free_address, http};
 
 /// Headless Chromium, through WebDriver.
 pub(crate) struct Browser {
@@ -16,7 +15,7 @@ pub(crate) struct Browser {
 
 impl Browser {
     pub(crate) async fn start() -> Self {
-        let (port, profile) = (next_port(), tempfile::tempdir().unwrap());
+        let (port, profile) = (free_address().port(), tempfile::tempdir().unwrap());
         let mut driver = Program::new("chromedriver").arg(format!("--port={port}"));
         driver.0.process_group(0).stderr(Stdio::null());
         let mut flags = Vec::from(

@@ -30,6 +30,10 @@ pub(crate) async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool)
     }
 }
 
+pub(crate) fn free_address() -> std::net::SocketAddr {
+    gridseal_cli::cluster::free_address().unwrap()
+}
+
 /// A public sample file. Tests that need one are ignored unless asked for.
 pub(crate) fn sample(name: &str) -> String {
     let dir = std::env::var_os("GRIDSEAL_SAMPLES")

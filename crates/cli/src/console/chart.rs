@@ -4,7 +4,7 @@ use gridseal_api::time;
 use maud::{Markup, html};
 
 use super::layout::table;
-use super::text::kilowatt_hours;
+use super::text::energy;
 use super::usage::{Bar, View, Window, unix};
 
 /// In pixels.
@@ -20,7 +20,8 @@ struct Scale {
 
 impl Scale {
     fn fitting(bars: &[Bar]) -> Self {
-        let highest = |value: fn(&Bar) -> u64| bars.iter().map(value).max().unwrap_or(0);
+        let highest =
+            |value: fn(&Bar) -> Option<u64>| bars.iter().filter_map(value).max().unwrap_or(0);
         let (up, down) = (highest(|bar| bar.import).max(1), highest(|bar| bar.export));
         let mut round_steps =
             (3..19).flat_map(|power| [1, 2, 5].map(|digit| digit * 10u64.pow(power)));
@@ -58,7 +59,7 @@ pub(super) fn draw(window: &Window, bars: &[Bar]) -> Markup {
                         rect.gap x=(percent(index)) width=(percent(1.0)) height=(PLOT_HEIGHT) {}
                     } @else if bar.covered_seconds() > 0 {
                         // A true zero is a sliver, so that it does not look like a gap.
-                        @let (up, down) = (scale.pixels(bar.import).max(1.0), scale.pixels(bar.export));
+                        @let (up, down) = (scale.pixels(bar.import.unwrap_or(0)).max(1.0), scale.pixels(bar.export.unwrap_or(0)));
                         rect.import x=(percent(index + 0.12)) width=(percent(0.76)) y=(zero - up) height=(up) {}
                         rect.export x=(percent(index + 0.12)) width=(percent(0.76)) y=(zero) height=(down) {}
                     }
@@ -76,7 +77,7 @@ pub(super) fn draw(window: &Window, bars: &[Bar]) -> Markup {
         }
         details {
             summary { "Values" }
-            (table(&["From", "Import, kWh", "Export, kWh"], bars.iter().map(|bar| row(window.view, bar)).collect(), ""))
+            (table(&["From", "Import", "Export"], bars.iter().map(|bar| row(window.view, bar)).collect(), ""))
         }
     }
 }
@@ -104,14 +105,7 @@ fn label(view: View, bar: &Bar) -> String {
 }
 
 fn describe(bar: &Bar) -> String {
-    match bar.covered_seconds() {
-        0 => "no data".into(),
-        _ => format!(
-            "{} kWh in, {} kWh out",
-            kilowatt_hours(bar.import),
-            kilowatt_hours(bar.export)
-        ),
-    }
+    format!("{} in, {} out", energy(bar.import), energy(bar.export))
 }
 
 /// The text under this bar, if it has one, and how far into the bar it is centred.
@@ -128,10 +122,7 @@ fn tick(view: View, bar: &Bar) -> Option<(String, f64)> {
 fn row(view: View, bar: &Bar) -> Markup {
     html! {
         td { (label(view, bar)) @if is_partial(bar) { " (some data missing)" } }
-        @if bar.covered_seconds() == 0 {
-            td colspan="2" { "No data" }
-        } @else {
-            td { (kilowatt_hours(bar.import)) } td { (kilowatt_hours(bar.export)) }
-        }
+        td { (energy(bar.import)) }
+        td { (energy(bar.export)) }
     }
 }

@@ -111,8 +111,8 @@ async fn energy(console: &Console, provider: &Channel, choice: &Choice) -> Resul
     let bars = window
         .bars(&Customer::named(choice.name.clone(), provider.clone()))
         .await?;
-    let total = |value: fn(&Bar) -> u64| {
-        text::kilowatt_hours(bars.iter().map(value).fold(0, u64::saturating_add))
+    let total = |value: fn(&Bar) -> Option<u64>| {
+        text::energy(bars.iter().filter_map(value).reduce(u64::saturating_add))
     };
     let at = |page, view: View, date: Date| {
         link(
@@ -147,8 +147,8 @@ async fn energy(console: &Console, provider: &Channel, choice: &Choice) -> Resul
             p.empty { "There are no readings of energy in this " (names::of_variant(choice.view)) "." }
         } @else {
             dl.totals {
-                div { dt { "Import" } dd #import { (total(|bar| bar.import)) " kWh" } }
-                div { dt { "Export" } dd #export { (total(|bar| bar.export)) " kWh" } }
+                div { dt { "Import" } dd #import { (total(|bar| bar.import)) } }
+                div { dt { "Export" } dd #export { (total(|bar| bar.export)) } }
             }
             (chart::draw(&window, &bars))
         }

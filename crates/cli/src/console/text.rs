@@ -27,9 +27,11 @@ pub(super) fn count(number: u64) -> String {
 }
 
 /// To the nearest watt-hour.
-pub(super) fn kilowatt_hours(milliwatt_hours: u64) -> String {
-    let watt_hours = crate::output::watt_hours(milliwatt_hours);
-    format!("{}.{:03}", count(watt_hours / 1000), watt_hours % 1000)
+pub(super) fn energy(milliwatt_hours: Option<u64>) -> String {
+    let Some(watt_hours) = milliwatt_hours.map(crate::output::watt_hours) else {
+        return "No data".into();
+    };
+    format!("{}.{:03} kWh", count(watt_hours / 1000), watt_hours % 1000)
 }
 
 pub(super) fn bytes(bytes: u64) -> String {

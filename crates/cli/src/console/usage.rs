@@ -33,8 +33,9 @@ pub(super) struct Window {
 pub(super) struct Bar {
     pub(super) start: ZonedDateTime,
     pub(super) seconds: u32,
-    pub(super) import: u64,
-    pub(super) export: u64,
+    /// `None` where the meter has sent nothing of the kind, which is not the same as zero.
+    pub(super) import: Option<u64>,
+    pub(super) export: Option<u64>,
     /// For how many seconds there is data, of import and of export.
     covered: [u32; 2],
 }
@@ -92,8 +93,8 @@ impl Window {
             bars.push(Bar {
                 seconds: unix(&next) - unix(&start),
                 start: std::mem::replace(&mut start, next),
-                import: 0,
-                export: 0,
+                import: None,
+                export: None,
                 covered: [0; 2],
             });
         }
@@ -114,7 +115,7 @@ impl Window {
                     _ => return Ok::<_, Infallible>(()),
                 };
                 (*energy, *covered) = (
-                    energy.saturating_add(reading.value),
+                    Some(energy.unwrap_or(0).saturating_add(reading.value)),
                     covered.saturating_add(covered_seconds),
                 );
             }

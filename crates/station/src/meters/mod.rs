@@ -53,7 +53,7 @@ pub(crate) struct Meters {
 impl Meters {
     pub(crate) fn start(station: &Arc<Station>, window: u32) -> Result<Arc<Self>> {
         let node = &station.node;
-        let mut identities = node.identities();
+        let (mut identities, mut withdrawn) = (node.identities(), station.directory.withdrawn());
         let keys = Keys::load(node)?;
         let meters = Arc::new(Self {
             station: station.clone(),
@@ -76,9 +76,11 @@ impl Meters {
 
         let kept = meters.clone();
         node.spawn(async move {
+            let mut seconds = tokio::time::interval(Duration::from_secs(1));
             loop {
                 tokio::select! {
-                    () = tokio::time::sleep(Duration::from_secs(1)) => kept.sweep(),
+                    _ = seconds.tick() => kept.sweep(),
+                    handle = withdrawn.recv() => drop(handle.map(|handle| kept.engine.lock().end_sessions(handle))),
                     _ = identities.changed() => match Keys::load(&kept.station.node) {
                         Ok(keys) => {
                             kept.engine.lock().set_keys(keys.own.clone());

@@ -48,7 +48,7 @@ impl Meters {
             .map_err(|refusal| refusal.name())
     }
 
-    /// The directory is asked for every record, so a revocation takes hold with the very next one.
+    /// The directory is asked for every record, so no session outlives a revocation, not even a restored one.
     async fn accept(&self, record: &mut Record) -> Result<Served, &'static str> {
         let (node, session) = (&self.station.node, record.session);
         let served = node

@@ -1,51 +1,28 @@
 //! A whole system as child processes on this machine, for `dev`, `demo` and the tests.
 
+mod plan;
+
 use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use gridseal_api::v1::{AddMemberRequest, JoinToken, ReplaceMemberRequest, Role};
-use gridseal_runtime::server::bind_error;
-use gridseal_runtime::settings::parse_toml;
 use gridseal_store::file;
 use rustix::process::{Pid, Signal, kill_process};
-use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStdin, Command};
 
+pub use self::plan::free_address;
+use self::plan::{Plan, Planned, check_free};
 use crate::{Connection, context};
 
-const PLAN_FILE: &str = "dev.toml";
 const PASSPHRASE_FILE: &str = "ca.passphrase";
-/// In the order in which they must first start.
-const ROLES: [Role; 5] = [
-    Role::Ca,
-    Role::Registry,
-    Role::Provider,
-    Role::Aggregator,
-    Role::Gateway,
-];
 const PATIENCE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(20);
-
-/// What runs where. It is kept, since tokens and certificates hold the addresses.
-#[derive(Default, Serialize, Deserialize)]
-struct Plan {
-    services: Vec<Planned>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct Planned {
-    name: String,
-    role: String,
-    address: SocketAddr,
-    upstream: String,
-}
 
 struct Process {
     child: Child,
@@ -68,47 +45,25 @@ impl Cluster {
     /// they have been planned there before. `program` is `gridseal`.
     pub fn plan(program: &Path, dir: &Path, base_port: u16) -> Result<Self> {
         file::create_dir(&dir.join("logs"))?;
-        let plan = match fs::read_to_string(dir.join(PLAN_FILE)) {
-            Ok(text) => parse_toml(&text)
-                .with_context(|| format!("cannot use {}", dir.join(PLAN_FILE).display()))?,
-            Err(_) => Plan::default(),
+        let plan = match Plan::load(dir)? {
+            Some(plan) => plan,
+            None => {
+                let plan = Plan::new(base_port)?;
+                file::replace(
+                    &dir.join(PASSPHRASE_FILE),
+                    hex::encode(rand::random::<[u8; 24]>()).as_bytes(),
+                )?;
+                plan.save(dir)?;
+                plan
+            }
         };
-        let mut cluster = Self {
+        Ok(Self {
             program: program.to_owned(),
             dir: dir.to_owned(),
             plan,
             environment: Vec::new(),
             running: BTreeMap::new(),
-        };
-        if cluster.plan.services.is_empty() {
-            for role in ROLES {
-                let offset =
-                    gridseal_runtime::default_port(role) - gridseal_runtime::default_port(Role::Ca);
-                let port = if base_port == 0 {
-                    None
-                } else {
-                    Some(
-                        base_port
-                            .checked_add(offset)
-                            .context("the base port is too high")?,
-                    )
-                };
-                cluster.extend_plan(role, &role.to_string(), "", port)?;
-            }
-            if base_port != 0 {
-                cluster
-                    .plan
-                    .services
-                    .iter()
-                    .try_for_each(|service| check_free(service.address))?;
-            }
-            file::replace(
-                &dir.join(PASSPHRASE_FILE),
-                hex::encode(rand::random::<[u8; 24]>()).as_bytes(),
-            )?;
-            cluster.save_plan()?;
-        }
-        Ok(cluster)
+        })
     }
 
     /// Starts every service, enrolling whichever has not joined, and returns once all are serving.
@@ -121,14 +76,14 @@ impl Cluster {
 
     /// Adds one more service, and starts it.
     pub async fn add(&mut self, role: Role, name: &str, upstream: &str) -> Result<()> {
-        self.extend_plan(role, name, upstream, None)?;
-        self.save_plan()?;
+        self.plan.add(role, name, upstream, None)?;
+        self.plan.save(&self.dir)?;
         self.launch(name).await
     }
 
     /// Starts one service and waits until it serves.
     pub async fn launch(&mut self, name: &str) -> Result<()> {
-        let service = self.planned(name)?.clone();
+        let service = self.plan.get(name)?.clone();
         until_free(service.address).await?;
         let mut command = Command::new(&self.program);
         command
@@ -259,7 +214,7 @@ impl Cluster {
     }
 
     pub fn address(&self, name: &str) -> Result<SocketAddr> {
-        Ok(self.planned(name)?.address)
+        Ok(self.plan.get(name)?.address)
     }
 
     pub fn process_id(&self, name: &str) -> Option<u32> {
@@ -310,56 +265,6 @@ impl Cluster {
         }
         Ok(path)
     }
-
-    fn planned(&self, name: &str) -> Result<&Planned> {
-        self.plan
-            .services
-            .iter()
-            .find(|service| service.name == name)
-            .with_context(|| format!("there is no service {name}"))
-    }
-
-    fn extend_plan(
-        &mut self,
-        role: Role,
-        name: &str,
-        upstream: &str,
-        port: Option<u16>,
-    ) -> Result<()> {
-        let on = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-        let is_unplanned = |address: &SocketAddr| {
-            self.plan
-                .services
-                .iter()
-                .all(|service| service.address != *address)
-        };
-        let mut candidates = (0..1000).map(|_| on(next_port())).filter(is_unplanned);
-        let address = port
-            .map(on)
-            .or_else(|| candidates.find(|address| check_free(*address).is_ok()))
-            .context("there is no free port")?;
-        self.plan.services.push(Planned {
-            name: name.to_owned(),
-            role: role.to_string(),
-            address,
-            upstream: upstream.to_owned(),
-        });
-        Ok(())
-    }
-
-    fn save_plan(&self) -> Result<()> {
-        Ok(file::replace(
-            &self.dir.join(PLAN_FILE),
-            toml::to_string(&self.plan)?.as_bytes(),
-        )?)
-    }
-}
-
-/// Walks the ports below those that the system gives to outgoing connections, since one of those
-/// could take a service's port while it is stopped.
-pub fn next_port() -> u16 {
-    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| AtomicU16::new(rand::random()));
-    10_000 + NEXT.fetch_add(1, Ordering::Relaxed) % 22_000
 }
 
 /// A process that is just ending can hold a port for a moment longer.
@@ -374,16 +279,8 @@ async fn until_free(address: SocketAddr) -> Result<()> {
     Ok(())
 }
 
-fn check_free(address: SocketAddr) -> Result<()> {
-    TcpListener::bind(address)
-        .and_then(|_| UdpSocket::bind(address))
-        .map(drop)
-        .map_err(|error| bind_error(address, error))
-}
-
 /// Whether a TLS server at `address` gets as far as refusing a greeting that is not TLS.
 async fn accepts(address: SocketAddr) -> bool {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
     let probe = async {
         let mut socket = tokio::net::TcpStream::connect(address).await?;
         socket.write_all(b"ready?\n").await?;
