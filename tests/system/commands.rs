@@ -390,3 +390,19 @@ async fn a_meter_that_dies_while_executing_does_not_execute_again() {
     tokio::time::sleep(Duration::from_millis(500)).await;
     assert_eq!(executed(&system), ["disconnect"]);
 }
+
+#[tokio::test]
+async fn a_command_reaches_a_meter_whose_station_has_no_room_for_its_readings() {
+    let system = System::with(&[("OUTBOX_MIB", "0")]).await;
+    let (meter, flags) = (system.meter("m", "").await, with_program(&system));
+    meter
+        .send(0..50, "--timeout 2")
+        .fails(&["0 readings acknowledged"])
+        .await;
+    system.cli("command send m disconnect").succeeds().await;
+    let _running = meter.command("run --log error").words(&flags).spawn();
+    eventually("it is executed", async || {
+        executed(&system) == ["disconnect"]
+    })
+    .await;
+}

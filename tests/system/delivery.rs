@@ -298,6 +298,20 @@ async fn a_meter_whose_clock_says_1970_gets_the_time_and_connects() {
 }
 
 #[tokio::test]
+async fn a_restored_session_does_not_hide_a_clock_that_a_reboot_has_set_back() {
+    let system = System::start().await;
+    system.meter("m", "").await;
+    run_agent(&system, "m", Settings::default(), &[]).await;
+    let mut rebooted = Settings::default();
+    rebooted.clock = Some(|| gridseal_api::time::now() - 3600);
+    assert_eq!(run_agent(&system, "m", rebooted, &[]).await.handshakes, 0);
+    eventually("the meter says that it took the time", async || {
+        system.cli("alarms list").json().await["alarms"][0]["kind"] == "clock-set"
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_clean_restart_needs_no_handshake_and_a_crash_does() {
     let mut system = System::start().await;
     system.meter("m", "").await;

@@ -88,6 +88,17 @@ async fn a_token_that_is_spent_expired_cut_or_for_something_else() {
     )
     .await;
 
+    let other = system.cli("meter add other").succeeds().await;
+    one_line(
+        first.enroll(&other).arg("--replace"),
+        &["is for \"other\"", "another --dir"],
+    )
+    .await;
+    Meter::at(system.path("other"))
+        .enroll(&other)
+        .succeeds()
+        .await;
+
     let brief = system
         .cli("meter add brief --token-lifetime 1s")
         .succeeds()

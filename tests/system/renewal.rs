@@ -4,11 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use gridseal_api::v1::ListMetersRequest;
+use gridseal_api::v1::RenewRequest;
 use gridseal_api::v1::Role;
+use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
 use gridseal_api::v1::registry_service_client::RegistryServiceClient;
 use gridseal_meter::{Agent, Settings, Until};
 use gridseal_protocol::Suite;
 use gridseal_protocol::reading::{Quantity, Reading};
+use gridseal_runtime::identity::NewKeys;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -185,4 +188,29 @@ async fn no_certificate_outlives_the_root() {
         system.cli("expiring --within 1h").json().await["certificates"],
         serde_json::json!([])
     );
+}
+
+#[tokio::test]
+async fn nobody_can_renew_without_end() {
+    let system = System::start().await;
+    let mut registry = EnrollmentServiceClient::new({
+        let connection = system.cluster.connect().await.unwrap();
+        connection
+            .channel(&connection.service("registry").await.unwrap())
+            .await
+            .unwrap()
+    });
+    for held in 1..=32 {
+        let keys = NewKeys::generate(Role::Admin).unwrap().requests(b"").ok();
+        assert_eq!(
+            registry
+                .renew(RenewRequest {
+                    keys,
+                    ..Default::default()
+                })
+                .await
+                .is_ok(),
+            held < 32
+        );
+    }
 }

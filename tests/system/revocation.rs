@@ -90,14 +90,33 @@ async fn a_revocation_takes_hold_even_while_the_ca_is_away() {
     let mut system = System::start().await;
     let mut radio = Radio::enrolled(&system, "m", "").await;
     radio.deliver(0).await;
+    let as_them = system.person("them", "admin").await;
     system.stop("ca").await;
     system
         .cli("meter revoke m")
-        .fails(&["marked as revoked", "repeat this command"])
+        .fails(&["marked as revoked", "when the CA is back"])
         .await;
     until_shut_out(&mut radio).await;
+    system
+        .cli("operator revoke them")
+        .fails(&["marked as revoked"])
+        .await;
+    system
+        .cli("operator add accomplice --role admin")
+        .words(&as_them)
+        .fails(&["is revoked"])
+        .await;
     system.launch("ca").await;
-    system.cli("meter revoke m").succeeds().await;
+    eventually("it is listed with no more said", async || {
+        !system
+            .cli("meter list")
+            .words(&as_them)
+            .output()
+            .await
+            .status
+            .success()
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -196,4 +215,36 @@ async fn losing_the_last_admin_is_mended_at_the_registry() {
         .succeeds()
         .await;
     system.cli("meter list").succeeds().await;
+}
+
+#[tokio::test]
+async fn a_restored_registry_reopens_no_token_and_revokes_holders_that_it_never_knew() {
+    let mut system = System::start().await;
+    system.person("them", "operator").await;
+    let token = system.cli("meter add m").succeeds().await;
+    system.back_up("registry").await;
+    Meter::at(system.path("first"))
+        .enroll(&token)
+        .succeeds()
+        .await;
+    system
+        .cli("login --dir later --token")
+        .arg(system.cli("operator replace them").succeeds().await)
+        .succeeds()
+        .await;
+
+    system.restore("registry").await;
+    Meter::at(system.path("second"))
+        .enroll(&token)
+        .fails(&["already been used"])
+        .await;
+    system
+        .cli("meter list --context later/context.toml")
+        .succeeds()
+        .await;
+    system.cli("operator revoke them").succeeds().await;
+    system
+        .cli("meter list --context later/context.toml")
+        .fails(&["is revoked"])
+        .await;
 }

@@ -2,7 +2,7 @@ use std::fmt;
 
 use gridseal_protocol::command::Body;
 
-use crate::v1::Action;
+use crate::v1::{Action, Command};
 use crate::{Error, Result};
 
 impl Action {
@@ -35,6 +35,13 @@ impl Action {
             Body::SetLoadLimit(watts) => (Self::SetLoadLimit, Some(watts)),
             Body::SetReportingInterval(seconds) => (Self::SetReportingInterval, Some(seconds)),
         }
+    }
+}
+
+impl Command {
+    /// The argument, if the action takes one.
+    pub fn argument(&self) -> Option<u32> {
+        Action::of(self.action().with(self.argument).ok()?).1
     }
 }
 

@@ -26,6 +26,12 @@ impl Placement {
         self.left_at != 0 && self.valid_until == 0
     }
 
+    /// Whether the meter could still have been heard here at the time `received_at`.
+    pub fn was_in_use(&self, received_at: u64) -> bool {
+        self.confirmed_at == 0
+            || received_at <= self.confirmed_at + u64::from(gridseal_protocol::DEFAULT_WINDOW)
+    }
+
     fn hops(&self) -> impl Iterator<Item = &String> {
         self.route.iter().chain([&self.provider])
     }
@@ -69,6 +75,7 @@ mod tests {
             provider: provider.into(),
             left_at,
             valid_until,
+            confirmed_at: left_at,
         }
     }
 
@@ -77,6 +84,15 @@ mod tests {
         let placement = placement(&["ban", "nan", "agg"], "p", 0, 0);
         assert!(placement.has_hop("ban", "nan") && placement.has_hop("agg", "p"));
         assert!(!placement.has_hop("ban", "agg") && !placement.has_hop("nan", "ban"));
+    }
+
+    #[test]
+    fn a_former_station_has_nothing_from_after_the_move() {
+        assert!(
+            placement(&["agg"], "p", 100, 500).was_in_use(100)
+                && placement(&["agg"], "p", 0, 0).was_in_use(400)
+        );
+        assert!(!placement(&["agg"], "p", 100, 500).was_in_use(400));
     }
 
     #[test]

@@ -30,7 +30,7 @@ impl Credentials {
             token.role()
         );
         file::create_dir(dir)?;
-        let (keys, response) = identity::enroll_from(dir, token).await?;
+        let (keys, response) = identity::enroll_from(dir, token, "").await?;
         write(dir, ROOT, &response.trust.unwrap_or_default().x509_root)?;
         write(dir, KEY, keys.x509_key())?;
         write(dir, CERTIFICATE, &response.grant.unwrap_or_default().x509)?;

@@ -18,6 +18,7 @@ use gridseal_store::Txn;
 use prost::Message;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
@@ -25,6 +26,8 @@ use crate::mailbox::{self, Mailbox};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const RECEIPT_TIMEOUT: Duration = Duration::from_secs(60);
+/// Commands that were skipped are asked for again when the directory changes, or after this long.
+const REOFFER: Duration = Duration::from_secs(60);
 
 /// An open link to the service above. Commands that come down it go into the mailbox by themselves.
 pub struct Uplink {
@@ -162,22 +165,29 @@ impl Listener {
         mut opener: Opener,
         receipts: mpsc::Sender<Vec<u32>>,
     ) -> Result<()> {
-        let (mut updates, mut skipped) = (self.directory.updates(), false);
+        let (mut updates, mut skipped_at) = (self.directory.updates(), None);
         loop {
             let frame = tokio::select! {
                 frame = next(&mut incoming) => frame?,
-                _ = updates.changed(), if skipped => bail!("reopening it, to be offered commands for meters that were unknown here"),
+                _ = timeout_at(skipped_at.unwrap_or_else(Instant::now) + REOFFER, updates.changed()), if skipped_at.is_some() => {
+                    bail!("reopening it, to be offered again the commands that could not be held here")
+                }
             };
             match crate::decode::<Downward>(&opener.open(&frame)?)?.content {
                 Some(Content::Receipt(receipt)) => receipts.send(receipt.refused).await?,
                 Some(Content::Commands(routed)) => {
-                    updates.mark_unchanged();
+                    if skipped_at.is_none() {
+                        updates.mark_unchanged();
+                    }
                     let (node, above) = (self.node.clone(), self.above.clone());
-                    skipped |= !self
+                    if !self
                         .node
                         .store()
                         .write(move |txn| hold(txn, &node, &above, &routed.commands))
-                        .await?;
+                        .await?
+                    {
+                        skipped_at.get_or_insert_with(Instant::now);
+                    }
                     self.mailbox.announce();
                 }
                 None => {}
@@ -193,6 +203,8 @@ fn hold(
     above: &str,
     commands: &[RoutedCommand],
 ) -> Result<bool, Error> {
+    // Failing here would close the link that a full disk needs in order to drain.
+    txn.use_reserve();
     let (identity, mut all) = (node.identity(), true);
     for routed in commands {
         let placement = txn

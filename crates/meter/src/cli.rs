@@ -143,7 +143,7 @@ async fn run(options: Run) -> Result<()> {
     let report = agent.run_with(feed, until, stop).await?;
     if let Some(obstacle) = report.unfinished.filter(|_| options.once) {
         bail!(
-            "stopped with {} readings acknowledged; the rest stay in the outbox: {obstacle}",
+            "stopped with {} readings acknowledged: {obstacle}",
             report.readings
         );
     }

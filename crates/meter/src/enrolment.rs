@@ -127,8 +127,9 @@ pub async fn enroll(dir: &Path, token: &JoinToken, replace: bool) -> Result<Stri
     );
     file::create_dir(dir)?;
     let token_hash = hash_secret(&token.secret).to_vec();
+    let mut name = String::new();
     if let Some(held) = file::load::<Enrolment>(&path(dir), FORMAT)? {
-        let name = held.name()?;
+        name = held.name()?;
         if held.token_hash == token_hash {
             return Ok(name);
         } else if !replace {
@@ -139,7 +140,7 @@ pub async fn enroll(dir: &Path, token: &JoinToken, replace: bool) -> Result<Stri
         }
     }
 
-    let (keys, response) = identity::enroll_from(dir, token).await?;
+    let (keys, response) = identity::enroll_from(dir, token, &name).await?;
     let mut empty = Enrolment::default();
     empty.trust = response
         .trust

@@ -2,7 +2,7 @@
 
 use crate::Suite;
 
-/// The longest radio frame: one IEEE 802.15.4 frame with short addresses.
+/// The longest radio frame. It is what IEEE 802.15.4 leaves for a payload when addresses are short.
 pub const MAX_FRAME: usize = 116;
 /// What a record adds to its payload.
 pub const RECORD_OVERHEAD: usize = 21;

@@ -1,4 +1,4 @@
-//! The `time` exchange, for a meter whose clock is wrong or unset.
+//! The `time` exchange, by which a meter learns the time from its station.
 
 use alloc::vec;
 use alloc::vec::Vec;

@@ -75,6 +75,10 @@ impl Served {
             .filter_map(|key| CertifiedKey::from_trusted_bytes(key).ok())
     }
 
+    fn newest(&self) -> Option<u64> {
+        self.keys().map(|key| key.certificate().issued()).max()
+    }
+
     fn prepare(entry: &mut MeterEntry, ca: &CaPublicKey) -> Result<Self> {
         let reconstruct =
             |bytes: Vec<u8>| Ok(ca.reconstruct(Certificate::from_bytes(&bytes)?)?.to_bytes());
@@ -208,7 +212,7 @@ impl Directory {
             // Another replica may be further on.
             if txn.get(&CURSOR, "")?.is_none_or(|stored| stored < cursor) {
                 for (entry, served) in meters.iter().zip(served) {
-                    withdrawn.extend(put_meter(txn, entry, &served)?);
+                    withdrawn.extend(put_meter(txn, entry, served)?);
                 }
                 services
                     .iter()
@@ -233,7 +237,7 @@ impl Directory {
 }
 
 /// Returns the handle that the entry takes out of service, if it does.
-fn put_meter(txn: &mut Txn, entry: &MeterEntry, served: &Served) -> Result<Option<Handle>> {
+fn put_meter(txn: &mut Txn, entry: &MeterEntry, mut served: Served) -> Result<Option<Handle>> {
     let earlier = txn
         .get(&METERS, &entry.name)?
         .filter(|earlier| earlier.handle != entry.handle);
@@ -244,7 +248,14 @@ fn put_meter(txn: &mut Txn, entry: &MeterEntry, served: &Served) -> Result<Optio
         txn.delete(&SERVED, handle.0);
     }
     if !entry.handle.is_empty() {
-        txn.put(&SERVED, &entry.handle, served);
+        // A registry that was restored from a backup does not know of later renewals.
+        if let Some(held) = txn
+            .get(&SERVED, &entry.handle)?
+            .filter(|held| held.newest() > served.newest())
+        {
+            served.keys = held.keys;
+        }
+        txn.put(&SERVED, &entry.handle, &served);
     }
     txn.put(&METERS, &entry.name, entry);
     Ok(withdrawn)

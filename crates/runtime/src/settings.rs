@@ -1,4 +1,4 @@
-//! Settings come from flags, then `GRIDSEAL_*` variables, then a TOML file. This holds for each
+//! A flag overrides its `GRIDSEAL_*` variable, which overrides the TOML file. This holds for each
 //! subcommand that takes [`ConfigFile`], and the three spellings all derive from its flags.
 
 use std::path::{Path, PathBuf};

@@ -86,9 +86,10 @@ impl Station {
         let candidates = match txn.get(&METERS, &delivery.meter)? {
             Some(meter)
                 if below.is_none_or(|below| {
-                    meter
-                        .placements(time::now())
-                        .any(|placement| placement.has_hop(below, &self.name))
+                    meter.placements(time::now()).any(|placement| {
+                        placement.has_hop(below, &self.name)
+                            && placement.was_in_use(delivery.received_at)
+                    })
                 }) =>
             {
                 Vec::from_iter((self.routing.next_hop)(

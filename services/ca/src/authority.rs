@@ -42,6 +42,11 @@ impl Authority {
             .subject
             .take()
             .ok_or_else(|| Error::missing("subject"))?;
+        let enrolment = request
+            .keys
+            .as_ref()
+            .filter(|_| request.enrollment)
+            .map(|keys| keys.digest());
         let authority = self.clone();
         let signing = tokio::task::spawn_blocking(move || {
             authority
@@ -51,7 +56,9 @@ impl Authority {
         let (subject, grant) = signing.await.map_err(Error::internal)??;
         let grace = self.lifetimes.renewal_grace;
         self.store
-            .write(move |txn| ledger::record(txn, &subject, &grant, grace).map(|()| grant))
+            .write(move |txn| {
+                ledger::record(txn, &subject, enrolment, &grant, grace).map(|()| grant)
+            })
             .await
     }
 

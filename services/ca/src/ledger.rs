@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use gridseal_api::v1::{Grant, Subject};
+use gridseal_api::v1::{Grant, Role, Subject};
 use gridseal_api::{Error, Result, time};
 use gridseal_protocol::{Revocation, RevocationList, Serial};
-use gridseal_runtime::Node;
+use gridseal_runtime::{Node, invitation};
 use gridseal_store::{Span, Table, Txn, key};
 use tokio::sync::Mutex;
 
@@ -15,6 +15,8 @@ use crate::authority::Authority;
 const HOLDERS: Table<Holder> = Table::new("holders");
 /// Every serial ever issued.
 const SERIALS: Table<()> = Table::new("serials");
+/// Renewing on time needs two. Without a limit, one holder could fill the revocation list.
+const MAX_LIVE_GRANTS: usize = 32;
 
 #[derive(prost::Message)]
 struct Holder {
@@ -25,6 +27,12 @@ struct Holder {
     /// Those that something might still accept.
     #[prost(message, repeated, tag = "2")]
     certificates: Vec<Issued>,
+    /// The last generation to enrol, and the digest of its request. A registry that was restored
+    /// from a backup has forgotten that the token is spent.
+    #[prost(uint64, tag = "3")]
+    enrolled_generation: u64,
+    #[prost(bytes, tag = "4")]
+    enrolled_request: Vec<u8>,
 }
 
 #[derive(prost::Message)]
@@ -45,12 +53,37 @@ pub(crate) fn is_empty(txn: &Txn) -> Result<bool> {
     Ok(txn.first(&SERIALS, Span::all())?.is_none())
 }
 
-pub(crate) fn record(txn: &mut Txn, subject: &Subject, grant: &Grant, grace: u64) -> Result<()> {
+/// `enrolment` is the digest of the request, unless it is a renewal.
+pub(crate) fn record(
+    txn: &mut Txn,
+    subject: &Subject,
+    enrolment: Option<Vec<u8>>,
+    grant: &Grant,
+    grace: u64,
+) -> Result<()> {
     let mut holder = txn.get(&HOLDERS, holder_key(subject))?.unwrap_or_default();
     if subject.generation <= holder.revoked_generation {
         return Err(Error::Denied(format!(
             "the {} is revoked; ask an operator for a new join token",
             subject.role()
+        )));
+    }
+    if let Some(request) = enrolment {
+        if holder.enrolled_generation == subject.generation && holder.enrolled_request != request {
+            return Err(Error::Denied(invitation::spent().to_string()));
+        }
+        (holder.enrolled_generation, holder.enrolled_request) = (subject.generation, request);
+    }
+    let is_live = |issued: &&Issued| {
+        issued.generation == subject.generation && issued.drop_after > grant.issued_at + grace
+    };
+    // The CA itself gets new keys at each start.
+    if subject.role() != Role::Ca
+        && holder.certificates.iter().filter(is_live).count()
+            >= MAX_LIVE_GRANTS * grant.serials.len()
+    {
+        return Err(Error::Denied(format!(
+            "it already has {MAX_LIVE_GRANTS} unexpired certificates; check its clock, or replace it"
         )));
     }
     holder

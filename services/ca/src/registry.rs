@@ -130,6 +130,7 @@ impl EnrollmentService for Enrollment {
             secret,
             keys,
             address,
+            ..
         } = request.into_inner();
         let keys = keys.unwrap_or_default();
         let invitation = self

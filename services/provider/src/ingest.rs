@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use gridseal_api::v1::delivery::Content;
-use gridseal_api::v1::{Alarm, AlarmKind, Batch, Delivery};
+use gridseal_api::v1::{Alarm, AlarmKind, Batch, Delivery, MeterEntry, Placement};
 use gridseal_api::{Result, time};
 use gridseal_protocol::payload::{self, Item};
 use gridseal_runtime::directory::{METERS, Services};
@@ -72,12 +72,13 @@ impl Ingest {
         }
         let (mut outcome, mut news) = (Outcome::default(), News::default());
         for (meter, deliveries) in by_meter {
-            let is_customer = self.is_customer(txn, meter)?;
+            let entry = txn.get(&METERS, meter)?;
             let (mut arrived, mut heard_at) = (Vec::new(), None);
             for (position, delivery) in deliveries {
-                if !((is_customer || delivery.is_about_station())
-                    && self.take(txn, delivery, &mut arrived)?)
-                {
+                let is_welcome = entry.as_ref().map_or(delivery.is_about_station(), |entry| {
+                    self.is_customers(entry, delivery)
+                });
+                if !(is_welcome && self.take(txn, delivery, &mut arrived)?) {
                     outcome.refused.push(position);
                 } else if matches!(delivery.content, Some(Content::Payload(_))) {
                     heard_at = heard_at.max(Some(self.received_at(delivery)));
@@ -102,15 +103,14 @@ impl Ingest {
     }
 
     /// During a move, the aggregator and the provider can be those of different placements.
-    fn is_customer(&self, txn: &Txn, meter: &str) -> Result<bool> {
-        Ok(txn.get(&METERS, meter)?.is_some_and(|entry| {
-            entry
-                .placements(self.now)
-                .any(|placement| placement.provider == self.own)
-                && entry
-                    .placements(self.now)
-                    .any(|placement| placement.route.last() == Some(&self.from))
-        }))
+    fn is_customers(&self, meter: &MeterEntry, delivery: &Delivery) -> bool {
+        let came_the_right_way = |placement: &Placement| {
+            placement.route.last() == Some(&self.from) && placement.was_in_use(delivery.received_at)
+        };
+        meter
+            .placements(self.now)
+            .any(|placement| placement.provider == self.own)
+            && meter.placements(self.now).any(came_the_right_way)
     }
 
     /// A time in the future would make a value impossible to correct.

@@ -5,7 +5,7 @@ use gridseal_api::v1::registry_service_server::RegistryService;
 use gridseal_api::v1::*;
 use gridseal_api::{Error, time};
 use gridseal_runtime::invitation::DEFAULT_LIFETIME;
-use gridseal_runtime::server::{Reply, attributed};
+use gridseal_runtime::server::Reply;
 use gridseal_store::Span;
 use tonic::{Request, Response};
 
@@ -27,7 +27,7 @@ fn token_lifetime(asked: Option<prost_types::Duration>) -> Result<u64, Error> {
 #[tonic::async_trait]
 impl RegistryService for Registry {
     async fn add_meter(&self, request: Request<AddMeterRequest>) -> Reply<AddMeterResponse> {
-        let (actor, request) = attributed(request)?;
+        let (actor, request) = self.attributed(request).await?;
         let token_lifetime = token_lifetime(request.token_lifetime)?;
         let added = self.write(move |registry, txn| {
             let addition = Addition {
@@ -48,7 +48,7 @@ impl RegistryService for Registry {
     }
 
     async fn add_meters(&self, request: Request<AddMetersRequest>) -> Reply<AddMetersResponse> {
-        let (actor, request) = attributed(request)?;
+        let (actor, request) = self.attributed(request).await?;
         let token_lifetime = token_lifetime(request.token_lifetime)?;
         if request.meters.len() > paging::MAX_SIZE as usize {
             return Err(Error::Invalid(format!(
@@ -129,7 +129,7 @@ impl RegistryService for Registry {
     }
 
     async fn move_meter(&self, request: Request<MoveMeterRequest>) -> Reply<MoveMeterResponse> {
-        let (actor, request) = attributed(request)?;
+        let (actor, request) = self.attributed(request).await?;
         let meter = self
             .write(move |registry, txn| registry.move_meter(txn, &actor, &request))
             .await?;
@@ -140,7 +140,7 @@ impl RegistryService for Registry {
         &self,
         request: Request<SetMeterGroupsRequest>,
     ) -> Reply<SetMeterGroupsResponse> {
-        let (actor, SetMeterGroupsRequest { name, groups }) = attributed(request)?;
+        let (actor, SetMeterGroupsRequest { name, groups }) = self.attributed(request).await?;
         let meter = self
             .write(move |registry, txn| registry.set_meter_groups(txn, &actor, &name, groups))
             .await?;
@@ -151,7 +151,7 @@ impl RegistryService for Registry {
         &self,
         request: Request<ReplaceMeterRequest>,
     ) -> Reply<ReplaceMeterResponse> {
-        let (actor, request) = attributed(request)?;
+        let (actor, request) = self.attributed(request).await?;
         let (suite, lifetime) = (request.suite(), token_lifetime(request.token_lifetime)?);
         Ok(Response::new(ReplaceMeterResponse {
             token: self
@@ -164,13 +164,13 @@ impl RegistryService for Registry {
         &self,
         request: Request<RevokeMeterRequest>,
     ) -> Reply<RevokeMeterResponse> {
-        let (actor, request) = attributed(request)?;
+        let (actor, request) = self.attributed(request).await?;
         self.revoke_meter(actor, request.name).await?;
         Ok(Response::new(RevokeMeterResponse {}))
     }
 
     async fn add_member(&self, request: Request<AddMemberRequest>) -> Reply<AddMemberResponse> {
-        let (actor, request) = attributed(request)?;
+        let (actor, request) = self.attributed(request).await?;
         let lifetime = token_lifetime(request.token_lifetime)?;
         let token = self
             .write(move |registry, txn| registry.add_member(txn, &actor, request, lifetime))
@@ -204,7 +204,7 @@ impl RegistryService for Registry {
         &self,
         request: Request<SetMemberAddressRequest>,
     ) -> Reply<SetMemberAddressResponse> {
-        let (actor, SetMemberAddressRequest { name, address }) = attributed(request)?;
+        let (actor, SetMemberAddressRequest { name, address }) = self.attributed(request).await?;
         let member = self
             .write(move |registry, txn| registry.set_member_address(txn, &actor, &name, address))
             .await?;
@@ -217,7 +217,7 @@ impl RegistryService for Registry {
         &self,
         request: Request<ReplaceMemberRequest>,
     ) -> Reply<ReplaceMemberResponse> {
-        let (actor, request) = attributed(request)?;
+        let (actor, request) = self.attributed(request).await?;
         let lifetime = token_lifetime(request.token_lifetime)?;
         Ok(Response::new(ReplaceMemberResponse {
             token: self.replace_member(actor, request.name, lifetime).await?,
@@ -228,7 +228,7 @@ impl RegistryService for Registry {
         &self,
         request: Request<RevokeMemberRequest>,
     ) -> Reply<RevokeMemberResponse> {
-        let (actor, request) = attributed(request)?;
+        let (actor, request) = self.attributed(request).await?;
         self.revoke_member(actor, request.name).await?;
         Ok(Response::new(RevokeMemberResponse {}))
     }

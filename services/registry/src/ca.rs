@@ -11,13 +11,43 @@ use gridseal_api::v1::{
 use gridseal_api::{Error, Result};
 use gridseal_runtime::server::MAX_LIST_MESSAGE;
 use gridseal_runtime::{Backoff, process};
+use gridseal_store::{Span, Table, Txn};
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
 
-use crate::Registry;
+use crate::{Registry, fleet};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
-const SYNC_INTERVAL: Duration = Duration::from_secs(30);
+const SYNC_INTERVAL: Duration = Duration::from_secs(5);
+/// Revocations that the CA has yet to list, by generation.
+const UNLISTED: Table<RevokeRequest> = Table::new("unlisted revocations");
+
+/// Records that every holder of the subject's name up to now is revoked. That takes in those whom
+/// this registry has lost to a restore.
+pub(crate) fn note_revocation(
+    txn: &mut Txn,
+    subject: Subject,
+    serials: Vec<Vec<u8>>,
+) -> Result<RevokeRequest> {
+    txn.use_reserve();
+    let request = RevokeRequest {
+        subject: Some(Subject {
+            generation: fleet::tick(txn)?,
+            ..subject
+        }),
+        serials,
+    };
+    txn.put(&UNLISTED, unlisted_key(&request), &request);
+    Ok(request)
+}
+
+fn unlisted_key(request: &RevokeRequest) -> [u8; 8] {
+    request
+        .subject
+        .as_ref()
+        .map_or(0, |subject| subject.generation)
+        .to_be_bytes()
+}
 
 impl Registry {
     pub(crate) async fn issue(&self, request: IssueRequest) -> Result<Grant> {
@@ -29,25 +59,39 @@ impl Registry {
             .ok_or_else(|| Error::internal("the CA answered without certificates"))
     }
 
-    /// Puts the certificates of `subject` on the revocation list.
-    pub(crate) async fn list_as_revoked(
-        &self,
-        subject: Subject,
-        serials: Vec<Vec<u8>>,
-    ) -> Result<()> {
+    /// Has the CA list a revocation that [`note_revocation`] has recorded.
+    pub(crate) async fn list_as_revoked(&self, request: RevokeRequest) -> Result<()> {
         let listed = async {
             self.sync_revocations(self.node.revocations().to_bytes())
                 .await?;
-            let request = RevokeRequest {
-                subject: Some(subject),
-                serials,
-            };
-            let response = self
-                .call(|mut ca| async move { ca.revoke(request).await })
-                .await?;
-            self.node.revocations().adopt(&response.revocations).await
+            self.revoke_at_ca(request).await
         };
-        listed.await.map_err(|error| Error::Unavailable(format!("it is marked as revoked but is not on the revocation list yet, so repeat this command later: {error}")))
+        listed.await.map_err(|error| Error::Unavailable(format!("it is marked as revoked, and goes on the revocation list when the CA is back: {error}")))
+    }
+
+    async fn revoke_at_ca(&self, request: RevokeRequest) -> Result<()> {
+        let key = unlisted_key(&request);
+        let response = self
+            .call(|mut ca| async move { ca.revoke(request).await })
+            .await?;
+        self.node.revocations().adopt(&response.revocations).await?;
+        let done = self.write(move |_, txn| {
+            txn.delete(&UNLISTED, key);
+            Ok(())
+        });
+        done.await
+    }
+
+    async fn catch_up_with_ca(&self) -> Result<()> {
+        self.sync_revocations(self.node.revocations().to_bytes())
+            .await?;
+        while let Some((_, request)) = self
+            .read(|_, txn| Ok(txn.first(&UNLISTED, Span::all())?))
+            .await?
+        {
+            self.revoke_at_ca(request).await?;
+        }
+        Ok(())
     }
 
     /// Offers the CA a signed list, and adopts the CA's.
@@ -96,10 +140,7 @@ impl Registry {
 pub(crate) async fn follow_revocations(registry: Registry) {
     let mut backoff = Backoff::reconnect();
     loop {
-        match registry
-            .sync_revocations(registry.node.revocations().to_bytes())
-            .await
-        {
+        match registry.catch_up_with_ca().await {
             Ok(()) => {
                 backoff.reset();
                 tokio::time::sleep(SYNC_INTERVAL).await;

@@ -5,7 +5,7 @@
 
 use gridseal_api::v1::enrollment_service_server::EnrollmentService;
 use gridseal_api::v1::*;
-use gridseal_api::{Error, RENEWAL_CONTEXT, Result, hash_secret, time};
+use gridseal_api::{Error, RENEWAL_CONTEXT, Result, hash_secret, names, time};
 use gridseal_protocol::{Certificate, Issued};
 use gridseal_runtime::invitation::{self, Answer, Invitation};
 use gridseal_runtime::server::{self, Reply};
@@ -31,12 +31,23 @@ impl EnrollmentService for Registry {
     }
 
     async fn enroll(&self, request: Request<EnrollRequest>) -> Reply<EnrollResponse> {
-        let EnrollRequest { secret, keys, .. } = request.into_inner();
+        let EnrollRequest {
+            secret, keys, name, ..
+        } = request.into_inner();
         let keys = keys.unwrap_or_default();
         let (token, asked) = (secret.clone(), keys.clone());
-        let (invitee, earlier) = self
-            .read(move |registry, txn| registry.check_token(txn, &token, &asked))
-            .await?;
+        let (invitee, earlier) = self.read(move |registry, txn| {
+let (invitee, earlier) = registry.check_token(txn, &token, &asked)?;
+let invited = Invitation::find(txn, &token)?.subject.name;
+if !name.is_empty() && name != invited {
+    return Err(Error::Invalid(format!("that token is for {invited:?}, and this directory holds the data of {}; choose another --dir", names::quote(&name))));
+}
+// The CA enrols one set of keys only, so it is not asked until the answer can be completed.
+if let Invitee::Meter(meter) = &invitee {
+    crate::relay::station_of(txn, meter)?;
+}
+Ok((invitee, earlier))
+}).await?;
         let grant = match earlier {
             Some(grant) => grant,
             None => {
@@ -206,6 +217,7 @@ impl Invitee {
         let request = IssueRequest {
             keys: Some(keys.clone()),
             proof_context: proof_context.to_vec(),
+            enrollment: proof_context != RENEWAL_CONTEXT,
             ..Default::default()
         };
         match self {

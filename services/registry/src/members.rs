@@ -87,14 +87,29 @@ impl Registry {
                     member.role().to_string(),
                 )?;
             }
-            Ok(member)
+            let serials = member
+                .grant()
+                .map(|grant| grant.serials.clone())
+                .unwrap_or_default();
+            crate::ca::note_revocation(txn, member.subject, serials)
         });
-        let member = mark.await?;
-        let serials = member
-            .grant()
-            .map(|grant| grant.serials.clone())
-            .unwrap_or_default();
-        self.list_as_revoked(member.subject, serials).await
+        self.list_as_revoked(mark.await?).await
+    }
+
+    /// A request, and who made it. The mark on a record shuts a person out before the CA's list does.
+    pub(crate) async fn attributed<T>(&self, request: tonic::Request<T>) -> Result<(String, T)> {
+        let caller = gridseal_runtime::server::caller(&request)?;
+        let name = caller.name.clone();
+        if self
+            .read(move |_, txn| Ok(txn.get(&MEMBERS, name)?))
+            .await?
+            .is_some_and(|member| member.revoked)
+        {
+            return Err(Error::Unauthenticated(format!(
+                "{caller} is revoked; ask an admin for a new join token"
+            )));
+        }
+        Ok((caller.to_string(), request.into_inner()))
     }
 
     pub(crate) async fn replace_member(

@@ -159,19 +159,15 @@ impl Registry {
                 meter.save(txn)?;
                 audit::record(txn, &actor, "meter.revoke", &name, String::new())?;
             }
-            Ok(meter)
-        });
-        let meter = mark.await?;
-        let serials = meter
-            .certificates()
-            .filter(|certificate| !certificate.is_expired(time::now()));
-        self.list_as_revoked(
-            meter.subject(),
-            serials
+            let unexpired = meter
+                .certificates()
+                .filter(|certificate| !certificate.is_expired(time::now()));
+            let serials = unexpired
                 .map(|certificate| certificate.serial().0.to_vec())
-                .collect(),
-        )
-        .await
+                .collect();
+            crate::ca::note_revocation(txn, meter.subject(), serials)
+        });
+        self.list_as_revoked(mark.await?).await
     }
 
     pub(crate) async fn replace_meter(

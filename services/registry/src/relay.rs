@@ -33,6 +33,17 @@ pub(crate) fn key(txn: &mut Txn) -> Result<(SecretKey, PublicKey)> {
     Ok((key, public))
 }
 
+/// The meter's station, once that has keys for the meter to learn.
+pub(crate) fn station_of(txn: &Txn, meter: &MeterRecord) -> Result<MemberRecord> {
+    let name = &meter.settings.station;
+    let joined = Some(MemberRecord::load(txn, name)?).filter(|station| station.grant().is_some());
+    joined.ok_or_else(|| {
+        Error::NotReady(format!(
+            "the station {name} has not joined yet; start it and try again"
+        ))
+    })
+}
+
 fn refusal() -> Error {
     Error::Unauthenticated(
         "refused; if the meter was revoked or away past its grace period, enrol it again".into(),
@@ -47,13 +58,8 @@ impl Registry {
         meter: &MeterRecord,
         serial: Serial,
     ) -> Result<MeterProfile> {
-        let station = MemberRecord::load(txn, &meter.settings.station)?;
-        let absent = || {
-            Error::NotReady(format!(
-                "the station {} has not joined yet; start it and try again",
-                meter.settings.station
-            ))
-        };
+        let station = station_of(txn, meter)?;
+        let absent = || Error::internal("a station lacks its keys");
         let certificate = |purpose| {
             station
                 .certificate(purpose)
@@ -133,6 +139,10 @@ impl Registry {
         let mut changed = meter.is_moving() && revision == meter.profile_revision;
         if changed {
             meter.confirm_move();
+        }
+        if meter.certificates().all(|held| held != *shown) {
+            meter.set_certificates(&[shown]);
+            changed = true;
         }
         let mut grant = repeat(&meter, keys);
         if let (None, Some(fresh)) = (&grant, fresh) {

@@ -34,10 +34,13 @@ impl Radio {
             .await
             .parse()
             .unwrap();
-        let (keys, answer) =
-            gridseal_runtime::identity::enroll_from(tempfile::tempdir().unwrap().path(), &token)
-                .await
-                .unwrap();
+        let (keys, answer) = gridseal_runtime::identity::enroll_from(
+            tempfile::tempdir().unwrap().path(),
+            &token,
+            "",
+        )
+        .await
+        .unwrap();
         let (trust, given) = (answer.trust.unwrap(), answer.profile.unwrap());
         let credential = keys
             .accept(&answer.grant.unwrap(), &trust)

@@ -167,6 +167,9 @@ async fn queue(options: &Send, connection: &Connection) -> Result<Queued> {
         {
             // A group need not have meters at every provider.
             Err(status) if options.group && status.code() == tonic::Code::NotFound => continue,
+            Err(status) if !queued.is_empty() => {
+                return Err(status).context("some providers have queued the command, as `gridseal command list` shows, and one has not");
+            }
             sent => sent?.into_inner().number,
         };
         queued.push((
@@ -203,7 +206,7 @@ fn row(command: &v1::Command) -> Value {
         "meter": command.meter,
         "number": command.number,
         "action": command.action().to_string(),
-        "argument": command.action().with(command.argument).ok().and_then(|body| Action::of(body).1),
+        "argument": command.argument(),
         "state": names::of_variant(command.state()),
         "sender": command.sender,
         "updated": output::time(command.update_time),

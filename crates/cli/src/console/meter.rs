@@ -7,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use gridseal_api::names;
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
 use gridseal_api::v1::{
-    Action, Command, CommandState, GetMeterRequest, GetSummaryRequest, ListAlarmsRequest,
+    Command, CommandState, GetMeterRequest, GetSummaryRequest, ListAlarmsRequest,
     ListCommandsRequest,
 };
 use jiff::Timestamp;
@@ -174,11 +174,7 @@ async fn commands(console: &Console, provider: &Channel, meter: &str) -> Result<
         newest.push_front(command);
     }
     let row = |command: &Command| {
-        let argument = command
-            .action()
-            .with(command.argument)
-            .ok()
-            .and_then(|body| Action::of(body).1);
+        let argument = command.argument();
         let tone = match command.state() {
             CommandState::Executed => "good",
             CommandState::Failed => "bad",

@@ -21,6 +21,8 @@ use crate::transport::Wire;
 const TICK: Duration = Duration::from_millis(250);
 /// Without an ack for this long, the station may be gone for good, and the registry is asked.
 const STALL: Duration = Duration::from_secs(5);
+/// An answered poll resets the backoff, so a stalled meter polls this many times less often.
+const POLLS_SKIPPED: u32 = 5;
 
 /// What the client is delivering.
 enum Flight {
@@ -42,6 +44,9 @@ pub(super) struct Delivery {
     poll_at: Instant,
     /// The station has answered, and has nothing more to say.
     in_step: bool,
+    /// The station takes no data, so only polls go out until it has said all that it has to say.
+    listening: bool,
+    warned: bool,
     report: Report,
 }
 
@@ -56,6 +61,8 @@ impl Delivery {
             waiting_since: None,
             poll_at: Instant::now(),
             in_step: false,
+            listening: false,
+            warned: false,
             report: Report::default(),
             agent,
             client,
@@ -72,7 +79,7 @@ impl Delivery {
         let (mut commits, mut feeding) = (store.commits(), JoinSet::new());
         feeding.spawn(feed);
         loop {
-            self.choose().await?;
+            self.choose(until).await?;
             if until == Until::Delivered
                 && feeding.is_empty()
                 && self.flight.is_none()
@@ -106,7 +113,7 @@ impl Delivery {
     }
 
     /// Gives the client the most pressing thing: a renewal, then alarms, then readings, then a poll.
-    async fn choose(&mut self) -> Result<()> {
+    async fn choose(&mut self, until: Until) -> Result<()> {
         let now = self.client.time(self.agent.clock.raw());
         let is_stalled = self
             .waiting_since
@@ -115,19 +122,27 @@ impl Delivery {
             self.refresh
                 .ask_directly(&mut self.agent, &self.client, now)?;
         }
+        if is_stalled && until == Until::Stopped && !std::mem::replace(&mut self.warned, true) {
+            tracing::warn!("{}", self.obstacle(false));
+        }
         // Nothing is lost by changing one's mind before a record has been sealed.
         if self.client.stage() == Some(Stage::Record) || matches!(self.flight, Some(Flight::Relay))
         {
             return Ok(());
         }
+        // Commands and moves must get through a station whose outbox is full, too.
+        let is_overdue =
+            Instant::now() >= self.poll_at + self.agent.settings.poll_interval * POLLS_SKIPPED;
+        self.listening |= is_stalled && is_overdue && self.client.has_session();
         // Past its expiry a meter may renew, and its station takes nothing else from it.
-        let may_report = !self
+        let is_valid = !self
             .client
             .profile()
             .credential
             .certificate()
             .is_expired(now)
             || !self.client.has_session();
+        let may_report = is_valid && !self.listening;
         if let Some(request) = self
             .refresh
             .next_request(&mut self.agent, &self.client, now)?
@@ -184,7 +199,9 @@ impl Delivery {
     async fn receive(&mut self, frame: &[u8]) -> Result<()> {
         let clock = &self.agent.clock;
         let event = self.client.receive(frame, clock.raw());
-        clock.follow(self.client.time(clock.raw()));
+        if matches!(event, Ok(Event::TimeLearned { .. } | Event::Connected)) {
+            clock.follow(self.client.time(clock.raw()));
+        }
         match event {
             Err(error) => tracing::debug!(%error, "ignored a frame"),
             Ok(Event::TimeLearned { step }) if step.unsigned_abs() > DEFAULT_WINDOW.into() => {
@@ -212,6 +229,9 @@ impl Delivery {
         self.waiting_since = None;
         match self.flight.take_if(|_| ack.complete) {
             Some(Flight::Parcel(parcel)) => {
+                if std::mem::take(&mut self.warned) {
+                    tracing::info!("the station takes data again");
+                }
                 self.report.readings += parcel.readings as u64;
                 if parcel.lane == Lane::Urgent {
                     &mut self.urgent
@@ -229,6 +249,7 @@ impl Delivery {
             (false, false) => self.agent.settings.poll_interval,
         };
         (self.poll_at, self.in_step) = (Instant::now() + pause, !ack.more_waiting);
+        self.listening &= ack.more_waiting || self.refresh.is_under_way();
         match ack.message {
             Some(DownMessage::Command(command)) => {
                 self.agent
@@ -268,15 +289,21 @@ impl Delivery {
             .credential
             .certificate()
             .is_expired(self.agent.clock.now().into());
-        match (&self.wire.trouble, self.client.stage()) {
-            (Some(trouble), _) => trouble.clone(),
-            _ if expired => "the meter's certificate has expired and is not renewed yet; check the registry, or enrol again".into(),
-            (None, None) if is_feeding => "the input has not ended".into(),
-            (None, None | Some(Stage::Record)) if self.report.readings > 0 && self.waiting_since.is_none_or(|since| since.elapsed() < TICK) => {
-                "the backlog is not through yet; run again to send the rest".into()
-            }
-            _ => format!("the station at {station} does not answer; check that it is running and has room, and that this meter is not revoked"),
-        }
+        let is_moving = self
+            .waiting_since
+            .is_none_or(|since| since.elapsed() < TICK);
+        let cause = match &self.wire.trouble {
+            Some(trouble) => trouble.clone(),
+            None if expired => "the meter's certificate has expired and is not renewed yet; check the registry, or enrol again".into(),
+            None if is_moving => "there was not enough time".into(),
+            None => format!("the station at {station} does not answer; check that it is running and has room, and that this meter is not revoked"),
+        };
+        let rest = if is_feeding {
+            "the input has not ended, so give it again"
+        } else {
+            "the rest stay in the outbox"
+        };
+        format!("{cause}; {rest}")
     }
 }
 

@@ -72,12 +72,10 @@ pub struct Settings {
 impl Settings {
     /// On a slow line, a frame and its answer must get through before the first repeat.
     fn first_wait(&self) -> Duration {
-        match self.transport {
-            Transport::Serial(_) => self
-                .retry_after
-                .max(3 * gridseal_serial::frame_time(self.serial_baud)),
-            Transport::Grpc | Transport::Udp => self.retry_after,
-        }
+        self.retry_after.max(match self.transport {
+            Transport::Serial(_) => 3 * gridseal_serial::frame_time(self.serial_baud),
+            Transport::Grpc | Transport::Udp => Duration::from_millis(10),
+        })
     }
 }
 
@@ -184,7 +182,6 @@ impl Agent {
         // The file is gone before the first frame, so that no key can seal twice.
         if let Some(sealed) = file::take::<Vec<u8>>(&session_path, SESSION)? {
             let _ = client.restore(&sealed, clock.raw());
-            clock.follow(client.time(clock.raw()));
         }
 
         if clock.is_set() {
@@ -198,11 +195,7 @@ impl Agent {
         let mut delivery = Delivery::new(self, client);
         let outcome = delivery.run(feed, until, stop).await;
         let (client, report) = delivery.finish().await?;
-        file::save(
-            &session_path,
-            SESSION,
-            &client.save(clock.raw(), &mut rand::rng()),
-        )?;
+        file::save(&session_path, SESSION, &client.save(&mut rand::rng()))?;
         outcome.map(|()| report)
     }
 }

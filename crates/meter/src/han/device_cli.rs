@@ -69,7 +69,7 @@ pub(crate) struct Link {
     #[arg(long, default_value = DEFAULT_ADDRESS, value_parser = super::address, value_name = "ADDRESS")]
     meter: SocketAddr,
     /// Give up when a record is not acknowledged in this many seconds
-    #[arg(long, default_value_t = 30, value_name = "SECS")]
+    #[arg(long, default_value_t = 90, value_name = "SECS")]
     timeout: u32,
 }
 

@@ -39,7 +39,7 @@ pub(super) struct InputThread {
     pub(super) reporting: Reporting,
     pub(super) known: Sighting,
     pub(super) found: mpsc::Sender<Found>,
-    /// Set once telegrams come from a stream, which cannot be read again after a restart.
+    /// Set once readings come from a stream, which cannot be read again after a restart.
     pub(super) is_live: Arc<AtomicBool>,
     /// Whether the log says that the input is away.
     pub(super) is_missed: bool,
@@ -132,6 +132,7 @@ impl InputThread {
             }
             (_, input) => {
                 let staged = staging::stage(input, &options, &self.dir)?;
+                self.is_live.store(true, Relaxed);
                 self.pass_on(staged, &options, false)
             }
         }

@@ -108,16 +108,6 @@ impl Opener {
         self.0.count += 1;
         Ok(message)
     }
-
-    /// The unix time at which the link is a day old or either certificate expires.
-    pub fn renew_at(&self) -> u64 {
-        self.0.renew_at
-    }
-
-    /// Whether [`Opener::renew_at`] has come or [`MAX_MESSAGES`] is near.
-    pub fn needs_renewal(&self, now: u64) -> bool {
-        self.0.needs_renewal(now)
-    }
 }
 
 /// The responder's link until its first message opens. The hello may have been a replay.
@@ -143,7 +133,7 @@ mod tests {
         assert!(!sealer.needs_renewal(LIFETIME - 1) && sealer.needs_renewal(LIFETIME));
 
         (sealer.0.count, opener.0.count) = (MAX_MESSAGES - 1, MAX_MESSAGES - 1);
-        assert!(sealer.needs_renewal(0) && opener.needs_renewal(0));
+        assert!(sealer.needs_renewal(0));
         let last = sealer.seal(b"last").unwrap();
         assert_eq!(opener.open(&last).unwrap(), b"last");
         assert_eq!(sealer.seal(b"more"), Err(Error::LinkExhausted));

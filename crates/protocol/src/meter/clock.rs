@@ -5,7 +5,7 @@ use core::time::Duration;
 use crate::Now;
 
 /// The start of 2020. A clock that says less has not been set.
-pub(crate) const EARLIEST: u64 = 1_577_836_800;
+pub const EARLIEST: u64 = 1_577_836_800;
 
 /// A difference of this many seconds is rounding and delay, not a wrong clock.
 const TOLERANCE: u64 = 2;
@@ -32,10 +32,5 @@ impl Clock {
 
     pub(crate) fn was_set(&self) -> bool {
         self.was_set
-    }
-
-    /// How many seconds it is ahead of the wall clock.
-    pub(crate) fn offset(&self, now: Now) -> i64 {
-        self.read(now).wrapping_sub(now.unix) as i64
     }
 }

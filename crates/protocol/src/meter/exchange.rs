@@ -85,6 +85,9 @@ impl Client {
     }
 
     fn begin(&mut self, now: Now, rng: &mut impl CryptoRng) -> Option<Exchange> {
+        if core::mem::take(&mut self.doubts_clock) && self.session.is_some() {
+            return Some(self.connect(false, now, rng));
+        }
         let time = self.time(now);
         let Some(Session {
             keys,

@@ -14,7 +14,8 @@ mod timing;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-pub(crate) use clock::{Clock, EARLIEST};
+pub(crate) use clock::Clock;
+pub use clock::EARLIEST;
 pub use profile::Profile;
 pub use timing::Timing;
 
@@ -77,6 +78,8 @@ pub struct Client {
     exchange: Option<Exchange>,
     /// The last exchange was about the time, so a handshake is next whatever the clock says.
     asked_time: bool,
+    /// The session is a restored one, so no handshake has tried the clock.
+    doubts_clock: bool,
     /// Exchanges that went unanswered since the last ack.
     fallbacks: u32,
 }
@@ -93,6 +96,7 @@ impl Client {
             session: None,
             exchange: None,
             asked_time: false,
+            doubts_clock: false,
             fallbacks: 0,
         })
     }

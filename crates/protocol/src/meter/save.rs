@@ -17,12 +17,11 @@ const LABEL: &str = "gridseal/1/storage/meter";
 const ROOM: usize = 512 + Incoming::MAX_STORED_LEN + Outgoing::MAX_STORED_LEN;
 
 impl Client {
-    /// Seals the session, the clock's offset and whatever is being delivered, under the meter's
-    /// private key. An unfinished handshake is dropped.
-    pub fn save(self, now: Now, rng: &mut impl CryptoRng) -> Vec<u8> {
+    /// Seals the session and whatever is being delivered, under the meter's private key. An
+    /// unfinished handshake is dropped, and so is a learned time: a reboot can do anything to the clock.
+    pub fn save(self, rng: &mut impl CryptoRng) -> Vec<u8> {
         let mut state = Zeroizing::new(Vec::with_capacity(ROOM));
         let out = &mut *state;
-        out.extend(self.clock.offset(now).to_be_bytes());
         match &self.cargo {
             None => out.push(0),
             Some(Cargo::Payload(payload)) => {
@@ -45,7 +44,8 @@ impl Client {
     }
 
     /// Loads what [`Client::save`] gave into a new client with the same profile. On an error
-    /// nothing changes, and the client simply handshakes.
+    /// nothing changes, and the client simply handshakes. A record proves nothing about the clock, so
+    /// the client asks the time before its first new one.
     ///
     /// **Delete the saved copy durably before the first frame, and keep it out of backups.**
     /// Loading it twice would seal twice under one key.
@@ -56,7 +56,6 @@ impl Client {
         let station = self.profile.station.certificate().as_bytes();
         let state = sealed::load(LABEL, &self.profile.credential, station, saved)?;
         let mut reader = Reader::new(&state, sealed::WHAT);
-        let time = now.unix.saturating_add_signed(reader.u64()? as i64);
         let cargo = match reader.u8()? {
             0 => None,
             1 => Some(Cargo::Payload(reader.sized()?.to_vec())),
@@ -67,7 +66,7 @@ impl Client {
         let in_flight = read_session(&mut reader, SentRecord::read)?;
         reader.finish()?;
 
-        self.clock.set(time, now);
+        self.doubts_clock = true;
         (self.cargo, self.session) = (cargo, session);
         self.exchange = in_flight.map(|session| Exchange::new(Question::Record(session), now));
         Ok(())

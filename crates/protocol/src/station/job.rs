@@ -110,13 +110,11 @@ impl<B: Backend> HandshakeJob<B> {
             checked.meter.certified.certificate(),
             &checked.station.certificate,
         );
-        let current = keys.all(Purpose::Suite(suite)).next();
         let info = SessionInfo {
             handle: checked.handle,
             suite,
             meter_serial: meter.serial(),
             station_serial: station.serial(),
-            older_station_credential: current.is_some_and(|key| key.certificate != *station),
             in_grace: meter.is_expired(now),
         };
         let ends = meter

@@ -17,7 +17,7 @@ use crate::{Credential, Error, Handle, Now, Serial, Suite, sealed};
 
 const LABEL: &str = "gridseal/1/storage/station";
 /// A session with no message under way.
-const SESSION_LEN: usize = 53 + Step::STORED_LEN;
+const SESSION_LEN: usize = 52 + Step::STORED_LEN;
 
 impl<B: Backend> Station<B> {
     /// Seals the sessions, stored acks and replay table under `owner`'s private key, and forgets
@@ -102,7 +102,7 @@ fn write_session(number: u64, session: &Session, out: &mut Vec<u8>) {
     out.push(info.suite as u8);
     out.extend(info.meter_serial.0);
     out.extend(info.station_serial.0);
-    out.extend([info.older_station_credential, info.in_grace].map(u8::from));
+    out.push(info.in_grace.into());
     session.step.write(out);
     out.push(session.phase as u8);
     out.extend(session.deadline.to_be_bytes());
@@ -126,7 +126,6 @@ fn read_session(reader: &mut Reader<'_>) -> Result<Session, Error> {
             suite: Suite::from_code(reader.u8()?).ok_or(reader.malformed())?,
             meter_serial: Serial(*reader.array()?),
             station_serial: Serial(*reader.array()?),
-            older_station_credential: reader.flag()?,
             in_grace: reader.flag()?,
         },
         step: Step::read(reader)?,

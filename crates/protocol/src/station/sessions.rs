@@ -19,8 +19,6 @@ pub struct SessionInfo {
     pub meter_serial: Serial,
     /// The station's certificate that the meter knows.
     pub station_serial: Serial,
-    /// That certificate had already been replaced at the time of the handshake.
-    pub older_station_credential: bool,
     /// The meter's certificate had expired, and was admitted by the caller's grace.
     pub in_grace: bool,
 }

@@ -97,7 +97,7 @@ fn a_clean_restart_of_both_sides_needs_no_handshake() {
     let lost_ack = world.answer(&record).unwrap();
 
     world.restart_station();
-    let saved = meter.save(world.now, &mut world.rng);
+    let saved = meter.save(&mut world.rng);
     let mut meter = client(&profile);
     meter.restore(&saved, world.now).unwrap();
 
@@ -105,7 +105,11 @@ fn a_clean_restart_of_both_sides_needs_no_handshake() {
     assert_eq!(world.next_frame(&mut meter), record);
     assert_eq!(world.answer(&record).unwrap(), lost_ack);
     meter.receive(&lost_ack, world.now).unwrap();
-    assert_eq!(world.deliver(&mut meter, b"next").len(), 2);
+    assert_eq!(
+        world.deliver(&mut meter, b"next").len(),
+        4,
+        "the time, and the record"
+    );
 }
 
 #[test]

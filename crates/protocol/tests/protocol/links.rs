@@ -63,14 +63,14 @@ fn a_link_message_opens_only_untouched_in_order_once_and_in_its_direction() {
         .unwrap();
     let [first, second, third] = [b"1", b"2", b"3"].map(|message| up.seal(message).unwrap());
     assert!(own.open(&first).is_err());
-    let (_, mut opener, _) = pending.confirm(&first).unwrap();
+    let (sealer, mut opener, _) = pending.confirm(&first).unwrap();
     assert!(
         damaged(&second)
             .chain([first, third])
             .all(|sealed| opener.open(&sealed).is_err())
     );
     assert_eq!(opener.open(&second).unwrap(), b"2");
-    assert_eq!(opener.renew_at(), START + DAY);
+    assert_eq!(sealer.renew_at(), START + DAY);
 }
 
 #[test]

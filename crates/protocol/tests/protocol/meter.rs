@@ -128,7 +128,7 @@ fn a_laka_profile_needs_its_secrets() {
 }
 
 #[test]
-fn a_saved_client_keeps_its_offset_and_opens_only_whole_for_the_same_profile() {
+fn a_saved_client_forgets_its_offset_and_opens_only_whole_for_the_same_profile() {
     let mut world = World::new();
     let profile = world.enrol(Suite::Peas);
     let mut meter = client(&profile);
@@ -138,7 +138,7 @@ fn a_saved_client_keeps_its_offset_and_opens_only_whole_for_the_same_profile() {
         ..world.now
     };
     meter.set_time(START, unset);
-    let saved = meter.save(unset, &mut world.rng);
+    let saved = meter.save(&mut world.rng);
 
     world.renew_station();
     let moved = world.profile(profile.handle, profile.credential.clone());
@@ -153,5 +153,5 @@ fn a_saved_client_keeps_its_offset_and_opens_only_whole_for_the_same_profile() {
     };
     meter.restore(&saved, later).unwrap();
     assert!(meter.has_session());
-    assert_eq!(meter.time(later), START + 7);
+    assert_eq!(meter.time(later), 107);
 }

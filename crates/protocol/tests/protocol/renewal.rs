@@ -19,25 +19,19 @@ fn either_meter_certificate_works_with_any_station_credential() {
         let keys = world.keys();
         keys.precompute(world.directory.get_mut(&oldest.handle).unwrap())
             .unwrap();
-        assert!(!connect(&mut world, &oldest).older_station_credential);
+        connect(&mut world, &oldest);
         let new_meter = world.certify(oldest.handle, suite);
         world.renew_station();
         world.renew_station();
         let new_station = world.profile(oldest.handle, oldest.credential.clone());
         let newest = world.profile(oldest.handle, new_meter.credential.clone());
 
-        for (profile, older) in [
-            (oldest, true),
-            (new_meter, true),
-            (new_station, false),
-            (newest, false),
-        ] {
+        for profile in [oldest, new_meter, new_station, newest] {
             let expected = SessionInfo {
                 handle: profile.handle,
                 suite,
                 meter_serial: profile.credential.certificate().serial(),
                 station_serial: profile.station.certificate().serial(),
-                older_station_credential: older,
                 in_grace: false,
             };
             assert_eq!(connect(&mut world, &profile), expected);

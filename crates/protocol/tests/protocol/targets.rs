@@ -407,7 +407,7 @@ pub(crate) fn saved(data: &[u8]) {
             [input.over(&saved), spec::seal(&key, &saved[..33], &state)]
         };
         let context = profile.station.certificate().as_bytes();
-        for saved in variants(meter.save(now, &mut world.rng), "storage/meter", context) {
+        for saved in variants(meter.save(&mut world.rng), "storage/meter", context) {
             let mut meter = client(profile);
             if meter.restore(&saved, now).is_ok() {
                 meter.poll_transmit(now, &mut world.rng);

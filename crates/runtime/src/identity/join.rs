@@ -10,7 +10,7 @@ use tonic::{Code, Status};
 
 use super::{IDENTITY, NewKeys, StoredIdentity};
 use crate::client::{Dialer, Target};
-use crate::{Backoff, JoinOptions, secret};
+use crate::{Backoff, JoinOptions, Peer, secret};
 
 /// Keys that await their certificates, by the context of their proofs.
 const NEW_KEYS: Table<NewKeys> = Table::new("new keys");
@@ -33,7 +33,13 @@ struct Unfinished {
 }
 
 /// Trades `token` for certificates on `keys`. `own_address` is empty for all but the registry.
-async fn enroll(token: &JoinToken, keys: &NewKeys, own_address: &str) -> Result<EnrollResponse> {
+/// `name` is the only one that the token may be for, unless it is empty.
+async fn enroll(
+    token: &JoinToken,
+    keys: &NewKeys,
+    name: &str,
+    own_address: &str,
+) -> Result<EnrollResponse> {
     let issuer = Target::issuer_of(token.role(), &token.address);
     let token = &secret::complete(token, &issuer).await?;
     let channel = Dialer::for_token(token).connect(&issuer).await?;
@@ -41,6 +47,7 @@ async fn enroll(token: &JoinToken, keys: &NewKeys, own_address: &str) -> Result<
         secret: token.secret.clone(),
         keys: Some(keys.requests(&hash_secret(&token.secret))?),
         address: own_address.to_owned(),
+        name: name.to_owned(),
     });
     request.set_timeout(CALL_TIMEOUT);
     let response = EnrollmentServiceClient::new(channel).enroll(request).await;
@@ -50,8 +57,12 @@ async fn enroll(token: &JoinToken, keys: &NewKeys, own_address: &str) -> Result<
 }
 
 /// Enrols a meter or a person. The keys wait in `dir` until [`finish_enrolment`], so that a retry
-/// with the same token sends the same request.
-pub async fn enroll_from(dir: &Path, token: &JoinToken) -> Result<(NewKeys, EnrollResponse)> {
+/// with the same token sends the same request. `name` is that of an earlier enrolment there, if any.
+pub async fn enroll_from(
+    dir: &Path,
+    token: &JoinToken,
+    name: &str,
+) -> Result<(NewKeys, EnrollResponse)> {
     let (path, token_hash) = (
         dir.join(UNFINISHED_FILE),
         hash_secret(&token.secret).to_vec(),
@@ -66,7 +77,7 @@ pub async fn enroll_from(dir: &Path, token: &JoinToken) -> Result<(NewKeys, Enro
         },
     };
     file::save(&path, UNFINISHED, &unfinished)?;
-    let response = enroll(token, &unfinished.keys, "").await?;
+    let response = enroll(token, &unfinished.keys, name, "").await?;
     Ok((unfinished.keys, response))
 }
 
@@ -94,12 +105,17 @@ pub(crate) async fn join(
             _ => return Ok(held.clone()),
         },
     };
+    let name = held
+        .as_ref()
+        .and_then(|held| Peer::parse(&held.x509))
+        .map(|held| held.name)
+        .unwrap_or_default();
     let mut options = options.clone();
     if held.is_some() {
         options.join_timeout = options.join_timeout.min(REJOIN_TIMEOUT);
     }
     match (
-        join_with(store, role, token, &options, own_address).await,
+        join_with(store, role, token, &options, &name, own_address).await,
         held,
     ) {
         (Err(error), Some(held)) => {
@@ -118,6 +134,7 @@ async fn join_with(
     role: Role,
     mut token: JoinToken,
     options: &JoinOptions,
+    name: &str,
     own_address: &str,
 ) -> Result<StoredIdentity> {
     ensure!(
@@ -131,7 +148,10 @@ async fn join_with(
     token.address = options.issuer.clone().unwrap_or(token.address);
 
     let keys = new_keys(store, role, &identity.token_hash).await?;
-    let response = keep_trying(options.join_timeout, || enroll(&token, &keys, own_address)).await?;
+    let response = keep_trying(options.join_timeout, || {
+        enroll(&token, &keys, name, own_address)
+    })
+    .await?;
     let secrets = response.station_secrets.unwrap_or_default();
     identity.neighbourhood_key = secrets.neighbourhood_key;
     identity.laka_master = secrets.laka_master;

@@ -72,7 +72,19 @@ where
     let renewed = Identity::load(stored)?;
     save(node.store(), &renewed.stored).await?;
     tracing::info!(serial = %renewed.certificate.serial, "renewed the certificates");
+    let lifetime = Duration::from_secs(
+        renewed
+            .certificate
+            .expires_at
+            .saturating_sub(renewed.certificate.issued_at()),
+    );
+    let is_due_again = time::now() >= renewed.stored.renew_at;
     node.set_identity(renewed);
+    if is_due_again {
+        // Renewing in a loop would push out the earlier keys, which meters still depend on.
+        tracing::warn!("the new certificates look old already; check the clock here and at the CA");
+        tokio::time::sleep(lifetime / 10).await;
+    }
     Ok(())
 }
 

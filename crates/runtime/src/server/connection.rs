@@ -22,23 +22,38 @@ const LAST_WORDS: Duration = Duration::from_millis(500);
 
 /// Who is at the other end. Every request carries one.
 #[derive(Clone)]
-pub(super) struct Caller(Arc<(Option<Peer>, Notify)>);
+pub(super) struct Caller(Arc<Shared>);
+
+struct Shared {
+    peer: Option<Peer>,
+    is_certified: bool,
+    called: Notify,
+}
 
 impl Caller {
-    fn new(peer: Option<Peer>) -> Self {
-        Self(Arc::new((peer, Notify::new())))
+    fn new(peer: Option<Peer>, is_certified: bool) -> Self {
+        Self(Arc::new(Shared {
+            peer,
+            is_certified,
+            called: Notify::new(),
+        }))
     }
 
     pub(super) fn peer(&self) -> Option<&Peer> {
-        self.0.0.as_ref()
+        self.0.peer.as_ref()
+    }
+
+    /// Whether its certificate was good when it connected.
+    pub(super) fn is_certified(&self) -> bool {
+        self.0.is_certified
     }
 
     pub(super) fn note_call(&self) {
-        self.0.1.notify_one();
+        self.0.called.notify_one();
     }
 
     async fn until_idle(self) {
-        while tokio::time::timeout(IDLE_TIMEOUT, self.0.1.notified())
+        while tokio::time::timeout(IDLE_TIMEOUT, self.0.called.notified())
             .await
             .is_ok()
         {}
@@ -70,7 +85,7 @@ impl Connection {
         };
         Self {
             stream,
-            caller: Caller::new(Some(peer)),
+            caller: Caller::new(Some(peer), true),
             welcome: Some(welcome.boxed()),
             _permit: permit,
         }
@@ -82,7 +97,7 @@ impl Connection {
         peer: Option<Peer>,
         permit: OwnedSemaphorePermit,
     ) -> Self {
-        let caller = Caller::new(peer);
+        let caller = Caller::new(peer, false);
         Self {
             stream,
             welcome: Some(caller.clone().until_idle().boxed()),

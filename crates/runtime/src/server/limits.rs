@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use http_body_util::BodyExt;
 use tokio::sync::Semaphore;
 use tonic::Status;
 use tonic::body::Body;
@@ -51,9 +52,10 @@ where
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let (budget, deadline) = match request.extensions().get::<Caller>().and_then(Caller::peer) {
-            Some(_) => (&self.certified, CERTIFIED_DEADLINE),
-            None => (&self.open, OPEN_DEADLINE),
+        let is_certified = request.extensions().get().is_some_and(Caller::is_certified);
+        let (budget, deadline) = match is_certified {
+            true => (&self.certified, CERTIFIED_DEADLINE),
+            false => (&self.open, OPEN_DEADLINE),
         };
         let Ok(permit) = budget.clone().try_acquire_owned() else {
             return Box::pin(async {
@@ -65,11 +67,14 @@ where
         };
         let response = self.inner.call(request);
         Box::pin(async move {
-            let response = tokio::time::timeout(deadline, response).await;
-            drop(permit);
-            response.unwrap_or_else(|_| {
-                Ok(Status::deadline_exceeded("the call took too long").into_http())
-            })
+            let Ok(response) = tokio::time::timeout(deadline, response).await else {
+                return Ok(Status::deadline_exceeded("the call took too long").into_http());
+            };
+            if is_certified {
+                return response;
+            }
+            // A stranger's call counts for as long as its answer streams.
+            Ok(response?.map(|body| Body::new(body.map_frame(move |frame| (frame, &permit).0))))
         })
     }
 }

@@ -192,6 +192,9 @@ impl Meters {
         }) {
             tracing::warn!("the saved sessions do not open; meters will make new ones");
         }
+        self.engine
+            .lock()
+            .end_sessions_where(|session| node.revocations().contains(session.meter_serial));
         Ok(())
     }
 }

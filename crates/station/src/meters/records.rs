@@ -71,6 +71,7 @@ impl Meters {
         let data = record
             .carries_data()
             .then(|| Content::Payload(std::mem::take(&mut record.payload)));
+        let has_data = data.is_some();
         let delivery = |content| Delivery {
             meter: meter.name.clone(),
             received_at: time::now(),
@@ -78,7 +79,11 @@ impl Meters {
         };
         let deliveries: Vec<_> = delivered.into_iter().chain(data).map(delivery).collect();
         if !deliveries.is_empty() {
-            self.collector.store(deliveries).await?;
+            let stored = self.collector.store(deliveries).await;
+            // With the outbox full, a poll still gets its answer; the note of a command's delivery can be spared.
+            if has_data {
+                stored?;
+            }
         }
         if let Some(UpMessage::Relay(request)) = record.message.take() {
             self.relays.start(node, session.handle, request);

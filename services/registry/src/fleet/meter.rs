@@ -156,7 +156,8 @@ impl MeterRecord {
             .iter_mut()
             .filter(|placement| placement.is_unconfirmed())
         {
-            placement.valid_until = time::now() + HANDOVER_SECONDS;
+            placement.confirmed_at = time::now();
+            placement.valid_until = placement.confirmed_at + HANDOVER_SECONDS;
         }
     }
 

@@ -133,7 +133,7 @@ impl Simulation {
             std::mem::replace(&mut meter.client, client(&meter.profile)),
         );
         let saved = if clean {
-            Some(old.save(now, &mut self.world.rng))
+            Some(old.save(&mut self.world.rng))
         } else {
             meter.stale_copy.take()
         };
