@@ -132,6 +132,7 @@ async fn a_revoked_gateway_loses_its_link_and_its_access_and_comes_back_with_its
         system.log("north").contains("no link")
     })
     .await;
+    meter.send(5..9, "").succeeds().await;
     system.stop("north").await;
     let before = system.log("north").len();
     system.launch("north").await;
@@ -145,7 +146,6 @@ async fn a_revoked_gateway_loses_its_link_and_its_access_and_comes_back_with_its
         refusals().await == 2
     })
     .await;
-    meter.send(5..9, "").succeeds().await;
     system.summary_at("m", 5).await;
 
     std::fs::write(

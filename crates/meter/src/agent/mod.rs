@@ -194,6 +194,7 @@ impl Agent {
         }
         let mut delivery = Delivery::new(self, client);
         let outcome = delivery.run(feed, until, stop).await;
+        tasks.shutdown().await;
         let (client, report) = delivery.finish().await?;
         file::save(&session_path, SESSION, &client.save(&mut rand::rng()))?;
         outcome.map(|()| report)
