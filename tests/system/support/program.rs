@@ -17,7 +17,8 @@ pub(crate) struct Program(pub(crate) Command);
 impl Program {
     pub(crate) fn new(path: &str) -> Self {
         let mut command = Command::new(path);
-        command.env_remove("GRIDSEAL_CONTEXT")
+        command
+            .env_remove("GRIDSEAL_CONTEXT")
             .stdin(Stdio::null())
             .kill_on_drop(true);
         Self(command)
