@@ -1,7 +1,7 @@
 //! A home device. Like one without a battery, it has no clock and takes the time from its meter.
 
 use std::fs::File;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -99,13 +99,8 @@ impl Device {
         } else {
             han::Device::from_bytes(&stored.seed, Timing::default())
         };
-        let local: SocketAddr = match meter {
-            SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
-            SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
-        };
-        let socket = UdpSocket::bind(local).await?;
-        let connected = socket.connect(meter).await;
-        connected.with_context(|| format!("cannot reach {meter}"))?;
+        let socket = crate::transport::udp::connect(meter).await;
+        let socket = socket.with_context(|| format!("cannot reach {meter}"))?;
         Ok(Self {
             engine: engine.with_context(|| format!("{} is damaged", path.display()))?,
             path,

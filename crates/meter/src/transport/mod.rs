@@ -2,7 +2,7 @@
 
 mod grpc;
 mod serial;
-mod udp;
+pub(crate) mod udp;
 
 use std::path::PathBuf;
 use std::str::FromStr;

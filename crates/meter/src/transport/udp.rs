@@ -37,13 +37,7 @@ async fn converse(
     let station = *stations
         .get(attempt % stations.len().max(1))
         .ok_or(std::io::ErrorKind::NotFound)?;
-    let local: SocketAddr = if station.is_ipv4() {
-        (Ipv4Addr::UNSPECIFIED, 0).into()
-    } else {
-        (Ipv6Addr::UNSPECIFIED, 0).into()
-    };
-    let socket = UdpSocket::bind(local).await?;
-    socket.connect(station).await?;
+    let socket = connect(station).await?;
     socket.send(&first).await?;
 
     let (mut buffer, mut unanswered) = ([0; MAX_FRAME + 1], 1);
@@ -62,4 +56,13 @@ async fn converse(
             },
         }
     }
+}
+
+/// A socket that talks to `peer` alone.
+pub(crate) async fn connect(peer: SocketAddr) -> std::io::Result<UdpSocket> {
+    let socket = match peer {
+        SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).await?,
+        SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).await?,
+    };
+    socket.connect(peer).await.map(|()| socket)
 }
