@@ -267,13 +267,7 @@ async fn a_gateway_that_forges_alters_repeats_or_redirects_gets_nothing_executed
     system.meter("neighbour", "--provider provider").await;
     for words in ["neighbour disconnect", "m set-tariff 1", "m set-tariff 2"] {
         eventually("the provider knows the meter", async || {
-            system
-                .cli("command send")
-                .words(words)
-                .output()
-                .await
-                .status
-                .success()
+            system.cli("command send").words(words).try_run().await
         })
         .await;
     }
@@ -364,12 +358,7 @@ async fn a_meter_that_dies_while_executing_does_not_execute_again() {
     )
     .unwrap();
     eventually("the provider knows the meter", async || {
-        system
-            .cli("command send m disconnect")
-            .output()
-            .await
-            .status
-            .success()
+        system.cli("command send m disconnect").try_run().await
     })
     .await;
     let mut doomed = meter.command("run").words(&flags).spawn();

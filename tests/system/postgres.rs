@@ -99,10 +99,8 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
         eventually("a command is queued", async || {
             system
                 .cli(&format!("command send m set-tariff {round}"))
-                .output()
+                .try_run()
                 .await
-                .status
-                .success()
         })
         .await;
         let states = async || {
@@ -185,13 +183,7 @@ async fn what_one_registry_replica_does_the_other_knows_through_renewals() {
         .succeeds()
         .await;
     eventually("the first replica refuses them", async || {
-        !system
-            .cli("meter list")
-            .words(&as_them)
-            .output()
-            .await
-            .status
-            .success()
+        !system.cli("meter list").words(&as_them).try_run().await
     })
     .await;
 }

@@ -108,13 +108,7 @@ async fn a_revocation_takes_hold_even_while_the_ca_is_away() {
         .await;
     system.launch("ca").await;
     eventually("it is listed with no more said", async || {
-        !system
-            .cli("meter list")
-            .words(&as_them)
-            .output()
-            .await
-            .status
-            .success()
+        !system.cli("meter list").words(&as_them).try_run().await
     })
     .await;
 }

@@ -59,8 +59,7 @@ impl Declared {
         let mut system = Self::planned().await;
         SERVICES.iter().for_each(|name| system.launch(name, ""));
         eventually("the admin is in", async || {
-            let login = system.login("admin", "admin").output().await;
-            login.status.success()
+            system.login("admin", "admin").try_run().await
         })
         .await;
         system.all_healthy().await;

@@ -30,7 +30,7 @@ async fn up(containers: &Containers) {
         eventually(&format!("the {service} is healthy"), async || {
             let mut exec = containers.podman("exec").arg(container(service));
             exec.0.args(check[1..].iter().map(text));
-            exec.output().await.status.success()
+            exec.try_run().await
         })
         .await;
     }

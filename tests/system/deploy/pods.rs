@@ -193,7 +193,7 @@ impl Release {
                         .containers
                         .run("curl")
                         .words("--fail --max-time 3 --noproxy *");
-                    curl.arg(&url).output().await.status.success()
+                    curl.arg(&url).try_run().await
                 })
                 .await;
             }
@@ -284,7 +284,7 @@ async fn the_scaled_out_values_carry_readings() {
             .containers
             .run("pg_isready")
             .words("-h 127.0.0.1 -U postgres");
-        ready.output().await.status.success()
+        ready.try_run().await
     })
     .await;
     let url = format!("postgres://postgres@{PREFIX}.1/postgres?sslmode=disable");

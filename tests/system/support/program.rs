@@ -42,6 +42,11 @@ impl Program {
             .unwrap()
     }
 
+    /// Whether it succeeds, for what is tried again.
+    pub(crate) async fn try_run(&mut self) -> bool {
+        self.output().await.status.success()
+    }
+
     /// Its stdout, once it has succeeded.
     pub(crate) async fn succeeds(mut self) -> String {
         let output = self.output().await;
