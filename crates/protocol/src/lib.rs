@@ -29,6 +29,7 @@ pub mod command;
 pub mod credential;
 pub mod curve;
 mod error;
+mod exchange;
 pub mod frame;
 pub mod han;
 mod id;

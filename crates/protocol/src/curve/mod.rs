@@ -1,4 +1,4 @@
-//! P-256 keys, and the back ends that do a station's curve work.
+//! P-256 keys, and the back ends that do the curve work of handshakes.
 
 #[cfg(feature = "accelerated")]
 mod accelerated;

@@ -9,6 +9,7 @@ use zeroize::Zeroizing;
 use super::otp::{self, Seed, Start};
 use super::pairing::{Hello, SentSeed};
 use super::{DeviceId, InstallCode};
+use crate::exchange::Exchange;
 use crate::meter::{Clock, EARLIEST, Timing};
 use crate::payload::MAX_UPLINK;
 use crate::record::{SentRecord, Step};
@@ -46,24 +47,6 @@ enum Question {
     Record(SentRecord),
 }
 
-struct Exchange {
-    question: Question,
-    first_sent: Duration,
-    sends: u32,
-    due: Duration,
-}
-
-impl Exchange {
-    fn new(question: Question, now: Now) -> Self {
-        Self {
-            question,
-            first_sent: now.monotonic,
-            sends: 0,
-            due: now.monotonic,
-        }
-    }
-}
-
 /// Delivers one payload at a time to a meter. It is driven like a
 /// [`meter::Client`](crate::meter::Client), and pairs on its way to the first delivery.
 pub struct Device {
@@ -75,7 +58,7 @@ pub struct Device {
     payload: Option<Vec<u8>>,
     session: Option<Step>,
     session_ends: u64,
-    exchange: Option<Exchange>,
+    exchange: Option<Exchange<Question>>,
     /// Exchanges that went unanswered since the last ack.
     fallbacks: u32,
 }
@@ -152,10 +135,7 @@ impl Device {
     /// The monotonic time at which [`Device::poll_transmit`] next has a frame, which may have
     /// passed. There is none while the device is idle or waits for its state to be stored.
     pub fn deadline(&self) -> Option<Duration> {
-        let due = self
-            .exchange
-            .as_ref()
-            .map_or(Duration::ZERO, |exchange| exchange.due);
+        let due = self.exchange.as_ref().map_or(Duration::ZERO, Exchange::due);
         (!self.is_idle() && !self.unstored).then_some(due)
     }
 
@@ -182,9 +162,7 @@ impl Device {
                 None => Exchange::new(self.connect(false, now, rng), now),
             },
         };
-        let wait = self.timing.wait(exchange.sends, self.fallbacks, rng);
-        exchange.due = now.monotonic.saturating_add(wait);
-        exchange.sends += 1;
+        exchange.note_sent(&self.timing, self.fallbacks, now, rng);
         Some(match &self.exchange.insert(exchange).question {
             Question::Hello(Hello { frame, .. })
             | Question::Seed(SentSeed { frame, .. })
@@ -194,14 +172,13 @@ impl Device {
         })
     }
 
-    fn is_worth_repeating(&self, exchange: &Exchange, now: Now) -> bool {
+    fn is_worth_repeating(&self, exchange: &Exchange<Question>, now: Now) -> bool {
         let lifetime = match exchange.question {
             Question::Resync(_) => self.timing.time_answer_within,
             Question::Start(_) => Duration::from_secs(self.timing.window.into()),
             _ => Duration::MAX,
         };
-        let age = now.monotonic.saturating_sub(exchange.first_sent);
-        exchange.sends < self.timing.attempts && age <= lifetime / 2
+        exchange.has_attempts_left(&self.timing) && exchange.age(now) <= lifetime / 2
     }
 
     fn connect(&self, doubt_clock: bool, now: Now, rng: &mut impl CryptoRng) -> Question {
@@ -236,9 +213,7 @@ impl Device {
             }
             (Question::Resync(ask), Standing::Paired(seed)) => {
                 let told = otp::take_resync(seed, ask, frame)?;
-                if now.monotonic.saturating_sub(exchange.first_sent)
-                    > self.timing.time_answer_within
-                {
+                if exchange.age(now) > self.timing.time_answer_within {
                     return Err(Error::Expired("the time answer"));
                 }
                 self.clock.set(told, now);

@@ -6,6 +6,8 @@ use core::time::Duration;
 use rand_core::CryptoRng;
 
 use super::{Ack, Cargo, Client, EARLIEST, Event, Stage};
+use crate::curve::Backend;
+use crate::exchange::Exchange;
 use crate::payload::{self, DownMessage, Incoming, MAX_UPLINK};
 use crate::record::{SentRecord, Step};
 use crate::suite::Initiator;
@@ -20,71 +22,50 @@ pub(super) struct Session<K = Step> {
     pub(super) incoming: Incoming,
 }
 
-pub(super) enum Question {
+pub(super) enum Question<B: Backend> {
     Time(Ask),
-    Handshake(Initiator),
+    Handshake(Initiator<B>),
     Record(Session<SentRecord>),
 }
 
-pub(super) struct Exchange {
-    pub(super) question: Question,
-    /// When these bytes were first sent.
-    first_sent: Duration,
-    sends: u32,
-    pub(super) due: Duration,
-}
-
-impl Exchange {
-    pub(super) fn new(question: Question, now: Now) -> Self {
-        Self {
-            question,
-            first_sent: now.monotonic,
-            sends: 0,
-            due: now.monotonic,
-        }
-    }
-
+impl<B: Backend> Question<B> {
     pub(super) fn stage(&self) -> Stage {
-        match self.question {
-            Question::Time(_) => Stage::Time,
-            Question::Handshake(_) => Stage::Handshake,
-            Question::Record(_) => Stage::Record,
+        match self {
+            Self::Time(_) => Stage::Time,
+            Self::Handshake(_) => Stage::Handshake,
+            Self::Record(_) => Stage::Record,
         }
     }
 
     fn frame(&self) -> &[u8] {
-        match &self.question {
-            Question::Time(ask) => ask.frame(),
-            Question::Handshake(initiator) => initiator.frame(),
-            Question::Record(session) => session.keys.frame(),
+        match self {
+            Self::Time(ask) => ask.frame(),
+            Self::Handshake(initiator) => initiator.frame(),
+            Self::Record(session) => session.keys.frame(),
         }
-    }
-
-    fn age(&self, now: Now) -> Duration {
-        now.monotonic.saturating_sub(self.first_sent)
     }
 }
 
-impl Client {
+impl<B: Backend> Client<B> {
     /// The frame to send now, if one is due. Call it after every other call that changes the client.
     pub fn poll_transmit(&mut self, now: Now, rng: &mut impl CryptoRng) -> Option<Vec<u8>> {
         if self.deadline()? > now.monotonic {
             return None;
         }
         let mut exchange = match self.exchange.take() {
-            None => self.begin(now, rng)?,
-            Some(exchange) if exchange.sends < self.timing.attempts => {
+            None => Exchange::new(self.begin(now, rng)?, now),
+            Some(exchange) if exchange.has_attempts_left(&self.timing) => {
                 self.refresh(exchange, now, rng)
             }
-            Some(unanswered) => self.fall_back(unanswered.stage(), now, rng),
+            Some(unanswered) => {
+                Exchange::new(self.fall_back(unanswered.question.stage(), now, rng), now)
+            }
         };
-        let wait = self.timing.wait(exchange.sends, self.fallbacks, rng);
-        exchange.due = now.monotonic.saturating_add(wait);
-        exchange.sends += 1;
-        Some(self.exchange.insert(exchange).frame().to_vec())
+        exchange.note_sent(&self.timing, self.fallbacks, now, rng);
+        Some(self.exchange.insert(exchange).question.frame().to_vec())
     }
 
-    fn begin(&mut self, now: Now, rng: &mut impl CryptoRng) -> Option<Exchange> {
+    fn begin(&mut self, now: Now, rng: &mut impl CryptoRng) -> Option<Question<B>> {
         if core::mem::take(&mut self.doubts_clock) && self.session.is_some() {
             return Some(self.connect(false, now, rng));
         }
@@ -107,30 +88,31 @@ impl Client {
                 keys.seal(&payload)
             }
         };
-        Some(Exchange::new(
-            Question::Record(Session {
-                keys,
-                ends,
-                incoming,
-            }),
-            now,
-        ))
+        Some(Question::Record(Session {
+            keys,
+            ends,
+            incoming,
+        }))
     }
 
-    /// A new handshake, or a new time ask.
-    fn connect(&self, trust_clock: bool, now: Now, rng: &mut impl CryptoRng) -> Exchange {
+    /// A new handshake, or a new time ask. The ask needs no back end, so it also stands in for a
+    /// handshake that the back end failed to start.
+    fn connect(&self, trust_clock: bool, now: Now, rng: &mut impl CryptoRng) -> Question<B> {
         let profile = &self.profile;
-        let question = if trust_clock {
-            Question::Handshake(Initiator::new(profile, self.time(now), rng))
-        } else {
-            Question::Time(Ask::new(&profile.neighbourhood, &profile.station_time, rng))
-        };
-        Exchange::new(question, now)
+        if trust_clock && let Ok(initiator) = Initiator::new(profile, self.time(now), rng) {
+            return Question::Handshake(initiator);
+        }
+        Question::Time(Ask::new(&profile.neighbourhood, &profile.station_time, rng))
     }
 
     /// Replaces a question whose answer could no longer come in time.
-    fn refresh(&self, exchange: Exchange, now: Now, rng: &mut impl CryptoRng) -> Exchange {
-        let stage = exchange.stage();
+    fn refresh(
+        &self,
+        exchange: Exchange<Question<B>>,
+        now: Now,
+        rng: &mut impl CryptoRng,
+    ) -> Exchange<Question<B>> {
+        let stage = exchange.question.stage();
         let lifetime = match stage {
             Stage::Time => self.timing.time_answer_within,
             Stage::Handshake => Duration::from_secs(self.timing.window.into()),
@@ -139,13 +121,10 @@ impl Client {
         if exchange.age(now) <= lifetime / 2 {
             return exchange;
         }
-        Exchange {
-            sends: exchange.sends,
-            ..self.connect(stage == Stage::Handshake, now, rng)
-        }
+        exchange.reworded(self.connect(stage == Stage::Handshake, now, rng), now)
     }
 
-    fn fall_back(&mut self, from: Stage, now: Now, rng: &mut impl CryptoRng) -> Exchange {
+    fn fall_back(&mut self, from: Stage, now: Now, rng: &mut impl CryptoRng) -> Question<B> {
         self.fallbacks = self.fallbacks.saturating_add(1);
         let trust_clock = from != Stage::Handshake && self.time(now) >= EARLIEST;
         self.connect(trust_clock, now, rng)

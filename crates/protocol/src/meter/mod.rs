@@ -19,7 +19,9 @@ pub use clock::EARLIEST;
 pub use profile::Profile;
 pub use timing::Timing;
 
-use self::exchange::{Exchange, Session};
+use self::exchange::{Question, Session};
+use crate::curve::{Backend, Portable};
+use crate::exchange::Exchange;
 use crate::payload::{DownMessage, MAX_UPLINK, Outgoing, UpMessage};
 use crate::{Error, Now};
 
@@ -68,14 +70,14 @@ enum Cargo {
 }
 
 /// Delivers one payload or message at a time to a station.
-pub struct Client {
+pub struct Client<B: Backend = Portable> {
     profile: Profile,
     timing: Timing,
     clock: Clock,
     cargo: Option<Cargo>,
     /// Between records. While one is in flight, its exchange holds the session.
     session: Option<Session>,
-    exchange: Option<Exchange>,
+    exchange: Option<Exchange<Question<B>>>,
     /// The last exchange was about the time, so a handshake is next whatever the clock says.
     asked_time: bool,
     /// The session is a restored one, so no handshake has tried the clock.
@@ -87,6 +89,13 @@ pub struct Client {
 impl Client {
     /// A client with no session. It fails if the profile's certificates do not fit together.
     pub fn new(profile: Profile, timing: Timing) -> Result<Self, Error> {
+        Self::with_backend(profile, timing)
+    }
+}
+
+impl<B: Backend> Client<B> {
+    /// Like [`Client::new`], with the curve work of its handshakes done by `B`.
+    pub fn with_backend(profile: Profile, timing: Timing) -> Result<Self, Error> {
         profile.check()?;
         Ok(Self {
             profile,
@@ -173,18 +182,16 @@ impl Client {
 
     /// What it is waiting for, to explain a timeout.
     pub fn stage(&self) -> Option<Stage> {
-        self.exchange.as_ref().map(Exchange::stage)
+        self.exchange
+            .as_ref()
+            .map(|exchange| exchange.question.stage())
     }
 
     /// The monotonic time at which [`Client::poll_transmit`] next has a frame, which may have
     /// passed. An idle client has none.
     pub fn deadline(&self) -> Option<Duration> {
         self.cargo.as_ref()?;
-        Some(
-            self.exchange
-                .as_ref()
-                .map_or(Duration::ZERO, |exchange| exchange.due),
-        )
+        Some(self.exchange.as_ref().map_or(Duration::ZERO, Exchange::due))
     }
 
     /// The unix time, corrected by what the station has said.

@@ -5,8 +5,10 @@ use alloc::vec::Vec;
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
-use super::exchange::{Exchange, Question, Session};
+use super::exchange::{Question, Session};
 use super::{Cargo, Client};
+use crate::curve::Backend;
+use crate::exchange::Exchange;
 use crate::payload::{Incoming, Outgoing};
 use crate::record::{SentRecord, Step};
 use crate::wire::{Reader, put_sized};
@@ -16,7 +18,7 @@ const LABEL: &str = "gridseal/1/storage/meter";
 /// More than can be written, since growing would leave copies of the keys behind.
 const ROOM: usize = 512 + Incoming::MAX_STORED_LEN + Outgoing::MAX_STORED_LEN;
 
-impl Client {
+impl<B: Backend> Client<B> {
     /// Seals the session and whatever is being delivered, under the meter's private key. An
     /// unfinished handshake is dropped, and so is a learned time: a reboot can do anything to the clock.
     pub fn save(self, rng: &mut impl CryptoRng) -> Vec<u8> {

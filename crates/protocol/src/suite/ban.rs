@@ -9,13 +9,13 @@ use alloc::vec::Vec;
 
 use super::{
     BAD_REPLY, Checked, Directory, Initiator, MAC_LEN, Parsed, Parties, Replying, Responder,
-    Starting,
+    Starting, dh, lift,
 };
 use crate::curve::Backend;
 use crate::meter::Profile;
 use crate::station::Refusal;
 use crate::symmetric::{kdf, mac, mask, same};
-use crate::{Error, Handle, NeighbourhoodKey, PublicKey, Secret};
+use crate::{Error, Handle, NeighbourhoodKey, Secret};
 
 /// K.
 pub(crate) fn static_key(ss: &Secret) -> Secret {
@@ -43,16 +43,20 @@ fn session_key(k: &Secret, ee: &Secret, transcript: &[u8; 32]) -> Secret {
     kdf("gridseal/1/ban/session", &[&ee.0, &k.0, transcript])
 }
 
-pub(super) fn start(meter: &Starting<'_>, frame: &mut Vec<u8>) -> Secret {
+pub(super) fn start<B: Backend>(
+    meter: &Starting<'_, B>,
+    frame: &mut Vec<u8>,
+) -> Result<Secret, Error> {
     let profile = meter.profile;
-    let k = static_key(&profile.credential.key().agree(profile.station.public_key()));
+    let own = B::scalar(profile.credential.key())?;
+    let k = static_key(&dh::<B>(&own, profile.station.public_key())?);
     frame.extend(mask_handle(
         &profile.handle.0,
         &profile.neighbourhood,
         &meter.e,
     ));
     frame.extend(start_mac(&k, &Parties::of(profile).transcript(frame, &[])));
-    k
+    Ok(k)
 }
 
 pub(super) fn check<'a, B: Backend>(
@@ -75,7 +79,7 @@ pub(super) fn check<'a, B: Backend>(
                 tag,
                 &start_mac(&k, &parties.transcript(start.prefix(masked.len()), &[])),
             ) {
-                let e = responder.lift()?;
+                let e = lift::<B>(start.point)?;
                 return Ok(Checked {
                     handle,
                     meter,
@@ -95,14 +99,14 @@ pub(super) fn reply<B: Backend>(station: &Replying<'_, B>, frame: &mut Vec<u8>) 
     session_key(k, ee, &station.transcript(frame))
 }
 
-pub(super) fn finish(
-    meter: &Initiator,
+pub(super) fn finish<B: Backend>(
+    meter: &Initiator<B>,
     profile: &Profile,
     reply: Parsed<'_>,
 ) -> Result<Secret, Error> {
     let (k, ee) = (
         &meter.secret,
-        &meter.ephemeral.agree(&PublicKey::from_x(reply.point)?),
+        &B::agree(&meter.ephemeral, &lift::<B>(reply.point)?)?,
     );
     let transcript = |reply| Parties::of(profile).transcript(&meter.start, reply);
     if !same(

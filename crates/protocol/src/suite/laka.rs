@@ -9,13 +9,13 @@ use alloc::vec::Vec;
 
 use super::{
     BAD_REPLY, Checked, Directory, Initiator, MAC_LEN, OPENING_LEN, Parsed, Parties, Replying,
-    Responder, Starting,
+    Responder, Starting, dh, lift,
 };
 use crate::curve::Backend;
 use crate::meter::Profile;
 use crate::station::{MeterKey, Refusal};
 use crate::symmetric::{TAG_LEN, kdf, mac, mask, open, same, seal};
-use crate::{Error, Handle, LakaMaster, NeighbourhoodKey, PublicKey, Secret, Serial};
+use crate::{Error, Handle, LakaMaster, NeighbourhoodKey, Secret, Serial};
 
 const MASKED_LEN: usize = 8;
 const Q1_LEN: usize = 8 + TAG_LEN;
@@ -59,14 +59,17 @@ fn session_key(ee: &Secret, l1: &Secret, token: &Secret, transcript: &[u8; 32]) 
     )
 }
 
-pub(super) fn start(meter: &Starting<'_>, frame: &mut Vec<u8>) -> Secret {
+pub(super) fn start<B: Backend>(
+    meter: &Starting<'_, B>,
+    frame: &mut Vec<u8>,
+) -> Result<Secret, Error> {
     let Starting { profile, e, t1, .. } = meter;
     let (secrets, smid) = (
         profile.laka_secrets(),
         profile.credential.certificate().serial(),
     );
     let l1 = l1(
-        &meter.ephemeral.agree(&secrets.point()),
+        &dh::<B>(meter.ephemeral, &secrets.point())?,
         smid,
         &profile.neighbourhood,
         e,
@@ -75,7 +78,7 @@ pub(super) fn start(meter: &Starting<'_>, frame: &mut Vec<u8>) -> Secret {
     frame.extend(mask_handle(&profile.handle.0, &profile.neighbourhood, e));
     seal(&q1_key(&secrets.token, e, t1), frame, &smid.0);
     frame.extend(y1(&l1, &Parties::of(profile).transcript(frame, &[])));
-    l1
+    Ok(l1)
 }
 
 pub(super) fn check<'a, B: Backend>(
@@ -105,7 +108,7 @@ pub(super) fn check<'a, B: Backend>(
         .ok_or(Refusal::BadProof)?;
 
     // B = DH((Mk + σ)⁻¹, E)
-    let e = responder.lift()?;
+    let e = lift::<B>(start.point)?;
     let b = B::agree(&B::scalar(&master.meter_scalar(meter.serial()))?, &e)?;
     let l1 = l1(&b, meter.serial(), neighbourhood, start.point, start.time);
     let station = responder
@@ -152,8 +155,8 @@ pub(super) fn reply<B: Backend>(
     session_key(&station.ee, l1, &token, &station.transcript(frame))
 }
 
-pub(super) fn finish(
-    meter: &Initiator,
+pub(super) fn finish<B: Backend>(
+    meter: &Initiator<B>,
     profile: &Profile,
     reply: Parsed<'_>,
 ) -> Result<Secret, Error> {
@@ -166,7 +169,7 @@ pub(super) fn finish(
     )
     .ok_or(BAD_REPLY)?;
 
-    let ee = meter.ephemeral.agree(&PublicKey::from_x(reply.point)?);
+    let ee = B::agree(&meter.ephemeral, &lift::<B>(reply.point)?)?;
     let transcript = |reply| Parties::of(profile).transcript(&meter.start, reply);
     if !same(
         &reply.frame[through_q2.len()..],

@@ -21,9 +21,7 @@ use crate::meter::Profile;
 use crate::station::{MeterKey, Refusal, StationKey, StationKeys};
 use crate::symmetric::{hash, mac, same};
 use crate::wire::Reader;
-use crate::{
-    Certificate, Error, Handle, NeighbourhoodKey, PublicKey, Purpose, Secret, SecretKey, Suite,
-};
+use crate::{Certificate, Error, Handle, NeighbourhoodKey, PublicKey, Purpose, Secret, Suite};
 
 /// The type byte, an ephemeral point and a time open every `start` and `reply`.
 const OPENING_LEN: usize = 37;
@@ -95,6 +93,15 @@ pub(crate) fn passes_filter(suite: Suite, neighbourhood: &NeighbourhoodKey, fram
         .is_some_and(|(head, tag)| same(tag, &filter(suite, neighbourhood, head)))
 }
 
+fn dh<B: Backend>(scalar: &B::Scalar, key: &PublicKey) -> Result<Secret, Error> {
+    B::agree(scalar, &B::point(key)?)
+}
+
+/// A peer's ephemeral x as a point. It costs a square root.
+fn lift<B: Backend>(x: &[u8; 32]) -> Result<B::Point, Error> {
+    B::point(&PublicKey::from_x(x)?)
+}
+
 /// The two certificates of a handshake.
 #[derive(Clone, Copy)]
 struct Parties<'a> {
@@ -120,27 +127,30 @@ impl<'a> Parties<'a> {
 }
 
 /// What a suite needs to write a `start`.
-struct Starting<'a> {
+struct Starting<'a, B: Backend> {
     profile: &'a Profile,
-    ephemeral: &'a SecretKey,
+    ephemeral: &'a B::Scalar,
     e: [u8; 32],
     t1: [u8; 4],
 }
 
 /// A meter that has sent `start`.
-pub(crate) struct Initiator {
-    ephemeral: SecretKey,
+pub(crate) struct Initiator<B: Backend> {
+    ephemeral: B::Scalar,
     start: Vec<u8>,
     /// What the `start` established: es, L1 or K.
     secret: Secret,
 }
 
-impl Initiator {
-    pub(crate) fn new(profile: &Profile, now: u64, rng: &mut impl CryptoRng) -> Self {
+impl<B: Backend> Initiator<B> {
+    pub(crate) fn new(
+        profile: &Profile,
+        now: u64,
+        rng: &mut impl CryptoRng,
+    ) -> Result<Self, Error> {
         let suite = profile.suite();
-        let ephemeral = SecretKey::generate(rng);
-        let (e, t1) = (ephemeral.public_key().x(), stamp(now));
-        let meter = Starting {
+        let ((ephemeral, e), t1) = (B::generate(rng)?, stamp(now));
+        let meter = Starting::<B> {
             profile,
             ephemeral: &ephemeral,
             e,
@@ -152,17 +162,25 @@ impl Initiator {
             Suite::Laka => laka::start(&meter, &mut start),
             Suite::Salem => salem::start(&meter, &mut start),
             Suite::Ban => ban::start(&meter, &mut start),
-        };
+        }?;
         start.extend(filter(suite, &profile.neighbourhood, &start));
-        Self {
+        Ok(Self {
             ephemeral,
             start,
             secret,
-        }
+        })
     }
 
     pub(crate) fn frame(&self) -> &[u8] {
         &self.start
+    }
+
+    fn se_and_ee(&self, profile: &Profile, reply: Parsed<'_>) -> Result<[Secret; 2], Error> {
+        let (own, f) = (
+            B::scalar(profile.credential.key())?,
+            lift::<B>(reply.point)?,
+        );
+        Ok([B::agree(&own, &f)?, B::agree(&self.ephemeral, &f)?])
     }
 
     /// The session key. A bad reply changes nothing.
@@ -220,10 +238,7 @@ struct Replying<'a, B: Backend> {
 
 impl<B: Backend> Replying<'_, B> {
     fn se(&self) -> Result<Secret, Error> {
-        B::agree(
-            &self.ephemeral,
-            &B::point(self.checked.meter.certified.public_key())?,
-        )
+        dh::<B>(&self.ephemeral, self.checked.meter.certified.public_key())
     }
 
     fn transcript(&self, reply: &[u8]) -> [u8; 32] {
@@ -280,11 +295,6 @@ impl<'a, B: Backend> Responder<'a, B> {
         }
     }
 
-    /// E as a point. It costs a square root.
-    fn lift(&self) -> Result<B::Point, Error> {
-        B::point(&PublicKey::from_x(self.start.point)?)
-    }
-
     /// For the suites that hide the handle under es. Nothing says which of the station's
     /// credentials the meter knows, so each is tried at the cost of one DH.
     fn check_under_es(
@@ -293,7 +303,7 @@ impl<'a, B: Backend> Responder<'a, B> {
         unmask: impl Fn(&Secret) -> Handle,
         proves: impl Fn(&Secret, Handle, Parties<'_>, &MeterKey) -> bool,
     ) -> Result<Checked<'a, B>, Refusal> {
-        let e = self.lift()?;
+        let e = lift::<B>(self.start.point)?;
         for station in self.credentials() {
             let es = B::agree(&station.scalar, &e)?;
             let handle = unmask(&es);

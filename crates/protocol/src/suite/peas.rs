@@ -9,13 +9,13 @@ use alloc::vec::Vec;
 
 use super::{
     BAD_REPLY, Checked, Directory, Initiator, MAC_LEN, Parsed, Parties, Replying, Responder,
-    Starting,
+    Starting, dh,
 };
 use crate::curve::Backend;
 use crate::meter::Profile;
 use crate::station::Refusal;
 use crate::symmetric::{kdf, mac, mask, same};
-use crate::{Error, Handle, PublicKey, Secret, Serial};
+use crate::{Error, Handle, Secret, Serial};
 
 fn mask_handle(handle: &[u8; 8], es: &Secret, e: &[u8; 32]) -> [u8; 8] {
     mask(handle, "gridseal/1/peas/mask", &[&es.0, e])
@@ -44,13 +44,16 @@ fn session_key([es, se, ee]: [&Secret; 3], transcript: &[u8; 32]) -> Secret {
     )
 }
 
-pub(super) fn start(meter: &Starting<'_>, frame: &mut Vec<u8>) -> Secret {
+pub(super) fn start<B: Backend>(
+    meter: &Starting<'_, B>,
+    frame: &mut Vec<u8>,
+) -> Result<Secret, Error> {
     let profile = meter.profile;
     let serial = profile.credential.certificate().serial();
-    let es = meter.ephemeral.agree(profile.station.public_key());
+    let es = dh::<B>(meter.ephemeral, profile.station.public_key())?;
     frame.extend(mask_handle(&profile.handle.0, &es, &meter.e));
     frame.extend(start_mac(&es, &meter.e, &meter.t1, profile.handle, serial));
-    es
+    Ok(es)
 }
 
 pub(super) fn check<'a, B: Backend>(
@@ -78,17 +81,13 @@ pub(super) fn reply<B: Backend>(
     Ok(session_key(terms, &station.transcript(frame)))
 }
 
-pub(super) fn finish(
-    meter: &Initiator,
+pub(super) fn finish<B: Backend>(
+    meter: &Initiator<B>,
     profile: &Profile,
     reply: Parsed<'_>,
 ) -> Result<Secret, Error> {
-    let f = PublicKey::from_x(reply.point)?;
-    let terms = [
-        &meter.secret,
-        &profile.credential.key().agree(&f),
-        &meter.ephemeral.agree(&f),
-    ];
+    let [se, ee] = &meter.se_and_ee(profile, reply)?;
+    let terms = [&meter.secret, se, ee];
     let transcript = |reply| Parties::of(profile).transcript(&meter.start, reply);
     if !same(
         reply.fields().rest(),

@@ -8,13 +8,13 @@
 use alloc::vec::Vec;
 
 use super::{
-    BAD_REPLY, Checked, Directory, Initiator, Parsed, Parties, Replying, Responder, Starting,
+    BAD_REPLY, Checked, Directory, Initiator, Parsed, Parties, Replying, Responder, Starting, dh,
 };
 use crate::curve::Backend;
 use crate::meter::Profile;
 use crate::station::Refusal;
 use crate::symmetric::{kdf, mask, same, statement};
-use crate::{Error, Handle, PublicKey, Secret};
+use crate::{Error, Handle, Secret};
 
 /// Eight bytes that name the signer, then its signature.
 struct Claim([u8; 72]);
@@ -64,20 +64,23 @@ fn session_key([es, se, ee]: [&Secret; 3], transcript: &[u8; 32]) -> Secret {
     )
 }
 
-pub(super) fn start(meter: &Starting<'_>, frame: &mut Vec<u8>) -> Secret {
+pub(super) fn start<B: Backend>(
+    meter: &Starting<'_, B>,
+    frame: &mut Vec<u8>,
+) -> Result<Secret, Error> {
     let Starting { profile, e, t1, .. } = meter;
-    let es = meter.ephemeral.agree(profile.station.public_key());
-    let signature = profile
-        .credential
-        .key()
-        .sign(&start_statement(e, t1, Parties::of(profile)));
+    let es = dh::<B>(meter.ephemeral, profile.station.public_key())?;
+    let signature = B::sign(
+        &B::signer(profile.credential.key())?,
+        &start_statement(e, t1, Parties::of(profile)),
+    )?;
     frame.extend(mask_start(
         &Claim::new(&profile.handle.0, &signature).0,
         &es,
         e,
         t1,
     ));
-    es
+    Ok(es)
 }
 
 pub(super) fn check<'a, B: Backend>(
@@ -118,16 +121,12 @@ pub(super) fn reply<B: Backend>(
     Ok(session_key([es, se, ee], &station.transcript(frame)))
 }
 
-pub(super) fn finish(
-    meter: &Initiator,
+pub(super) fn finish<B: Backend>(
+    meter: &Initiator<B>,
     profile: &Profile,
     reply: Parsed<'_>,
 ) -> Result<Secret, Error> {
-    let f = PublicKey::from_x(reply.point)?;
-    let (se, ee) = (
-        &profile.credential.key().agree(&f),
-        &meter.ephemeral.agree(&f),
-    );
+    let [se, ee] = &meter.se_and_ee(profile, reply)?;
     let parties = Parties::of(profile);
     let transcript = parties.transcript(&meter.start, reply.prefix(0));
     let claim = Claim(mask_reply(reply.fields().array()?, se, ee, &transcript));
@@ -135,9 +134,9 @@ pub(super) fn finish(
         return Err(BAD_REPLY);
     }
     let station = profile.station.public_key();
-    station
-        .verify(&reply_statement(&transcript), &claim.signature())
-        .map_err(|_| BAD_REPLY)?;
+    if !B::verify(station, &reply_statement(&transcript), &claim.signature()) {
+        return Err(BAD_REPLY);
+    }
     Ok(session_key(
         [&meter.secret, se, ee],
         &parties.transcript(&meter.start, reply.frame),

@@ -62,3 +62,24 @@ fn the_portable_back_end_matches_the_rfcs() {
 fn the_accelerated_back_end_matches_the_rfcs() {
     check::<gridseal_protocol::curve::Accelerated>();
 }
+
+#[cfg(feature = "accelerated")]
+#[test]
+fn an_accelerated_meter_reaches_a_portable_station_in_every_suite() {
+    use gridseal_protocol::Suite;
+    use gridseal_protocol::curve::Accelerated;
+    use gridseal_protocol::meter::{Client, Timing};
+
+    for suite in Suite::ALL {
+        let mut world = crate::world::World::new();
+        let mut meter =
+            Client::<Accelerated>::with_backend(world.enrol(suite), Timing::default()).unwrap();
+        meter.send(b"reading").unwrap();
+        while let Some(frame) = meter.poll_transmit(world.now, &mut world.rng) {
+            let answer = world.answer(&frame).unwrap();
+            meter.receive(&answer, world.now).unwrap();
+        }
+        assert!(meter.is_idle());
+        assert_eq!(world.stored, [b"reading"]);
+    }
+}
