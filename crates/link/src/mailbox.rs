@@ -99,6 +99,11 @@ pub fn clear(txn: &mut Txn, meter: &str) -> Result<()> {
         .map(drop)?)
 }
 
+/// Whether a command waits for any meter at all.
+pub fn holds_any(txn: &Txn) -> Result<bool> {
+    Ok(txn.first(&PENDING, Span::all())?.is_some())
+}
+
 /// What waits for `meter`, lowest number first.
 pub fn waiting(txn: &Txn, meter: &str, revocations: &Revocations) -> Result<Vec<SignedCommand>> {
     Ok(txn

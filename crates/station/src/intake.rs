@@ -1,6 +1,5 @@
 //! The way into the outbox, for this station's own meters and for the stations below it.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use gridseal_api::v1::delivery::Content;
@@ -14,7 +13,7 @@ use gridseal_store::Txn;
 use opentelemetry::trace::SpanKind;
 
 use crate::Station;
-use crate::outbox::Pile;
+use crate::outbox::Lanes;
 
 pub(crate) struct Intake(pub(crate) Arc<Station>);
 
@@ -50,26 +49,23 @@ impl Station {
         let (station, trace_parent) = (self.clone(), step.trace_parent());
         let taken = self.node.store().write(move |txn| {
             let services = station.directory.services();
-            let (mut lanes, mut refused) = (BTreeMap::<String, Vec<Delivery>>::new(), Vec::new());
+            let (mut lanes, mut refused) = (Lanes::default(), Vec::new());
             for (position, delivery) in (0..).zip(deliveries) {
-                let upstreams = station.route(txn, &services, below.as_deref(), &delivery)?;
+                let mut upstreams = station.route(txn, &services, below.as_deref(), &delivery)?;
+                lanes.keep_open(txn, &station.outbox, &mut upstreams)?;
                 if upstreams.is_empty() || !settle_commands(txn, &delivery) {
                     refused.push(position);
-                    continue;
-                }
-                for upstream in upstreams {
-                    lanes.entry(upstream).or_default().push(delivery.clone());
+                } else {
+                    lanes.add(&upstreams, delivery);
                 }
             }
-            lanes.into_iter().try_for_each(|(upstream, deliveries)| {
-                Pile::waiting(&upstream).push(txn, deliveries, &trace_parent)
-            })?;
+            lanes.push(txn, &trace_parent)?;
             Ok(refused)
         });
         taken.await
     }
 
-    /// Who gets `delivery` next: nobody, if it did not come the right way or there is no room.
+    /// Who gets `delivery` next: nobody, if it did not come the right way.
     fn route(
         &self,
         txn: &Txn,
@@ -83,7 +79,7 @@ impl Station {
         {
             return Ok(Vec::new());
         }
-        let candidates = match txn.get(&METERS, &delivery.meter)? {
+        Ok(match txn.get(&METERS, &delivery.meter)? {
             Some(meter)
                 if below.is_none_or(|below| {
                     meter.placements(time::now()).any(|placement| {
@@ -100,14 +96,7 @@ impl Station {
                 (self.routing.upstreams)(&self.name, services)
             }
             _ => Vec::new(),
-        };
-        let mut upstreams = Vec::new();
-        for upstream in candidates {
-            if self.outbox.has_room(txn, &upstream)? {
-                upstreams.push(upstream);
-            }
-        }
-        Ok(upstreams)
+        })
     }
 }
 

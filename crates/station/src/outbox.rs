@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+
 use gridseal_api::v1::{Batch, Delivery, OutboxStatus};
 use gridseal_api::{Result, time};
 use gridseal_link::BATCH_BYTES;
@@ -20,7 +22,7 @@ impl Outbox {
         Self { limit_bytes }
     }
 
-    pub(crate) fn has_room(&self, txn: &Txn, upstream: &str) -> Result<bool> {
+    fn has_room(&self, txn: &Txn, upstream: &str) -> Result<bool> {
         Ok(
             Pile::waiting(upstream).0.bytes(txn)? + Pile::refused(upstream).0.bytes(txn)?
                 < self.limit_bytes,
@@ -41,6 +43,45 @@ impl Outbox {
             waiting_bytes: waiting.bytes(txn)?,
             refused_bytes: refused.bytes(txn)?,
             oldest: oldest.and_then(time::timestamp),
+        })
+    }
+}
+
+/// What one transaction adds to the outbox, by upstream. One that has no room has no lane.
+#[derive(Default)]
+pub(crate) struct Lanes(BTreeMap<String, Option<Vec<Delivery>>>);
+
+impl Lanes {
+    /// Takes those that have no room out of `upstreams`.
+    pub(crate) fn keep_open(
+        &mut self,
+        txn: &Txn,
+        outbox: &Outbox,
+        upstreams: &mut Vec<String>,
+    ) -> Result<()> {
+        for upstream in &*upstreams {
+            if !self.0.contains_key(upstream) {
+                let lane = outbox.has_room(txn, upstream)?.then(Vec::new);
+                self.0.insert(upstream.clone(), lane);
+            }
+        }
+        upstreams.retain(|upstream| self.0[upstream].is_some());
+        Ok(())
+    }
+
+    /// `upstreams` are those that [`Lanes::keep_open`] has left.
+    pub(crate) fn add(&mut self, upstreams: &[String], delivery: Delivery) {
+        let copies = std::iter::repeat_n(delivery, upstreams.len());
+        for (upstream, delivery) in upstreams.iter().zip(copies) {
+            if let Some(Some(lane)) = self.0.get_mut(upstream) {
+                lane.push(delivery);
+            }
+        }
+    }
+
+    pub(crate) fn push(self, txn: &mut Txn, trace_parent: &str) -> Result<()> {
+        self.0.into_iter().try_for_each(|(upstream, lane)| {
+            Pile::waiting(&upstream).push(txn, lane.unwrap_or_default(), trace_parent)
         })
     }
 }

@@ -1,6 +1,5 @@
 //! The meters' end of a station: the protocol engine, and the I/O that each kind of frame needs.
 
-mod collector;
 mod failures;
 mod keys;
 mod records;
@@ -13,13 +12,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use gridseal_api::time;
 use gridseal_protocol::curve::Accelerated;
-use gridseal_protocol::station::{self, HandshakeJob, Limits, Received};
+use gridseal_protocol::station::{self, HandshakeJob, Limits, Received, Record};
 use gridseal_protocol::{Now, Purpose};
 use gridseal_store::{Format, file};
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::mpsc;
 
-use self::collector::Collector;
 use self::failures::Failures;
 use self::keys::Keys;
 use self::relays::Relays;
@@ -44,8 +42,7 @@ pub(crate) struct Meters {
     keys: Mutex<Arc<Keys>>,
     started: Instant,
     workers: Workers,
-    open_records: Arc<Semaphore>,
-    collector: Collector,
+    open_records: mpsc::Sender<(Record, Answer)>,
     relays: Relays,
     failures: Failures,
 }
@@ -55,6 +52,7 @@ impl Meters {
         let node = &station.node;
         let (mut identities, mut withdrawn) = (node.identities(), station.directory.withdrawn());
         let keys = Keys::load(node)?;
+        let (open_records, opened) = mpsc::channel(MAX_OPEN_RECORDS);
         let meters = Arc::new(Self {
             station: station.clone(),
             engine: Mutex::new(station::Station::new(
@@ -67,12 +65,12 @@ impl Meters {
             keys: Mutex::new(keys),
             started: Instant::now(),
             workers: Workers::start()?,
-            open_records: Arc::new(Semaphore::new(MAX_OPEN_RECORDS)),
-            collector: Collector::start(station),
+            open_records,
             relays: Relays::default(),
             failures: Failures::start(station),
         });
         meters.restore_sessions()?;
+        node.spawn(meters.clone().answer_records(opened));
 
         let kept = meters.clone();
         node.spawn(async move {
@@ -101,18 +99,9 @@ impl Meters {
         match received {
             Err(refusal) => refused(refusal.name()),
             Ok(Received::Resend(frame)) => answer(frame),
-            Ok(Received::Record(record)) => match self.open_records.clone().try_acquire_owned() {
-                Ok(permit) => drop(tokio::spawn(async move {
-                    meters
-                        .answer_record(record)
-                        .await
-                        .map_or_else(refused, answer);
-                    drop(permit);
-                })),
-                Err(_) => {
-                    self.engine.lock().abandon(record.ticket);
-                    refused("overloaded");
-                }
+            Ok(Received::Record(record)) => match self.open_records.try_reserve() {
+                Ok(place) => place.send((record, answer)),
+                Err(_) => self.refuse(record, "overloaded"),
             },
             Ok(Received::Handshake(job)) => self
                 .workers
