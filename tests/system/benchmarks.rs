@@ -29,5 +29,5 @@ async fn the_fleet_benchmark_goes_through_every_phase() {
         .map(|phase| phase["count"].as_u64().unwrap())
         .collect();
     assert_eq!(counts, [12, 12, 36, 1200, 12, 12]);
-    assert_eq!(column(&report["processes"], "process").len(), 6);
+    assert_eq!(column(&report["processes"], "process").len(), 7);
 }

@@ -1,3 +1,5 @@
+use std::sync::{Arc, OnceLock};
+
 use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use gridseal_api::hash_secret;
@@ -5,6 +7,7 @@ use gridseal_api::paging::MAX_SIZE;
 use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
 use gridseal_api::v1::{AddMetersRequest, EnrollRequest, JoinToken, MeterSettings, Role};
 use gridseal_protocol::meter::Profile;
+use gridseal_protocol::{Handle, LakaSecrets};
 use gridseal_runtime::identity::NewKeys;
 use indicatif::ProgressBar;
 use tonic::transport::Channel;
@@ -28,6 +31,7 @@ pub(super) async fn fleet(
         connection.registry().await?,
         connection.registry_channel().await?,
     );
+    let first_profile = Arc::new(OnceLock::new());
     let mut profiles = Vec::with_capacity(options.meters as usize);
     for first in (0..options.meters).step_by(MAX_SIZE as usize) {
         let settings = |number| MeterSettings {
@@ -52,7 +56,7 @@ pub(super) async fn fleet(
             "the registry refused a meter"
         );
         let mut enrolled = stream::iter(added)
-            .map(|result| tokio::spawn(enrol(channel.clone(), result.token)))
+            .map(|result| tokio::spawn(enrol(channel.clone(), result.token, first_profile.clone())))
             .buffered(AT_ONCE);
         while let Some(profile) = enrolled.try_next().await? {
             profiles.push(profile?);
@@ -62,7 +66,7 @@ pub(super) async fn fleet(
     Ok(profiles)
 }
 
-async fn enrol(registry: Channel, token: String) -> Result<Profile> {
+async fn enrol(registry: Channel, token: String, first: Arc<OnceLock<Profile>>) -> Result<Profile> {
     let (secret, keys) = (
         token.parse::<JoinToken>()?.secret,
         NewKeys::generate(Role::Meter)?,
@@ -81,8 +85,21 @@ async fn enrol(registry: Channel, token: String) -> Result<Profile> {
         .accept(&answer.grant.unwrap_or_default(), &trust)?
         .pop()
         .context("there is no certificate")?;
-    Ok(answer
-        .profile
-        .unwrap_or_default()
-        .for_client(credential, &trust)?)
+    let told = answer.profile.unwrap_or_default();
+    let Some(first) = first.get() else {
+        let profile = told.for_client(credential, &trust)?;
+        let _ = first.set(profile.clone());
+        return Ok(profile);
+    };
+    // All have one station, whose keys cost two scalar multiplications to work out.
+    let laka = first
+        .laka
+        .as_ref()
+        .map(|_| LakaSecrets::from_bytes(&told.laka_secrets));
+    Ok(Profile {
+        credential,
+        handle: Handle::from_bytes(&told.handle)?,
+        laka: laka.transpose()?,
+        ..first.clone()
+    })
 }

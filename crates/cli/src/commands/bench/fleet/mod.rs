@@ -103,13 +103,19 @@ async fn measure(
         )
         .await?,
     );
-    let processes = usage::of_cluster(cluster, dir);
+    let mut processes = usage::of_cluster(cluster, dir);
 
     cluster.signal("gateway", Signal::KILL).await?;
     let phase = Phase::begin("reconnections", meters)?;
     cluster.launch("gateway").await?;
     let mut latencies = perform(&mut workers, Task::Connect, &phase.progress).await?;
     phases.push(phase.end(&mut latencies));
+    processes.extend(usage::of_service(
+        cluster,
+        dir,
+        "gateway",
+        "gateway, restarted",
+    ));
     Ok((phases, processes))
 }
 

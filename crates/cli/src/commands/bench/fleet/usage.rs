@@ -11,16 +11,21 @@ use crate::cluster::Cluster;
 const TICKS_PER_SECOND: f64 = 100.0;
 
 pub(super) fn of_cluster(cluster: &Cluster, dir: &Path) -> Vec<Value> {
-    let services = cluster.names().into_iter().filter_map(|name| {
-        Some(row(
-            &name,
-            cluster.process_id(&name)?,
-            Some(bytes_in(&dir.join(&name))),
-        ))
-    });
+    let services = cluster
+        .names()
+        .into_iter()
+        .filter_map(|name| of_service(cluster, dir, &name, &name));
     services
         .chain([row("meters", std::process::id(), None)])
         .collect()
+}
+
+pub(super) fn of_service(cluster: &Cluster, dir: &Path, name: &str, label: &str) -> Option<Value> {
+    Some(row(
+        label,
+        cluster.process_id(name)?,
+        Some(bytes_in(&dir.join(name))),
+    ))
 }
 
 fn row(name: &str, process: u32, disk_bytes: Option<u64>) -> Value {

@@ -5,7 +5,8 @@ use anyhow::{Result, ensure};
 use gridseal_api::time;
 use gridseal_meter::Household;
 use gridseal_protocol::Now;
-use gridseal_protocol::meter::{Client, Event, Profile, Timing};
+use gridseal_protocol::curve::Accelerated;
+use gridseal_protocol::meter::{self, Event, Profile, Timing};
 use gridseal_protocol::payload::Uplink;
 use indicatif::ProgressBar;
 use tokio::net::UdpSocket;
@@ -14,6 +15,10 @@ use tokio::net::UdpSocket;
 pub(super) const FIRST_READING: u32 = 1_704_067_200;
 const HALF_HOUR: u32 = 1800;
 const GIVE_UP: Duration = Duration::from_secs(600);
+
+/// Real meters bring their own processors. On the portable back end, these would take most of the
+/// machine from the services that are being measured.
+type Client = meter::Client<Accelerated>;
 
 /// What every meter does.
 #[derive(Clone, Copy)]
@@ -70,7 +75,7 @@ impl Worker {
             let meters = profiles
                 .by_ref()
                 .take(each)
-                .map(|profile| Client::new(profile, timing.clone()))
+                .map(|profile| Client::with_backend(profile, timing.clone()))
                 .collect::<Result<_, _>>()?;
             workers.push(Self {
                 radio: Radio {
