@@ -2,7 +2,7 @@ use std::fmt;
 
 use gridseal_protocol::command::Body;
 
-use crate::v1::{Action, Command};
+use crate::v1::{Action, Command, CommandState};
 use crate::{Error, Result};
 
 impl Action {
@@ -42,6 +42,11 @@ impl Command {
     /// The argument, if the action takes one.
     pub fn argument(&self) -> Option<u32> {
         Action::of(self.action().with(self.argument).ok()?).1
+    }
+
+    /// Whether it has no outcome yet.
+    pub fn is_open(&self) -> bool {
+        matches!(self.state(), CommandState::Queued | CommandState::Delivered)
     }
 }
 

@@ -97,14 +97,8 @@ async fn channels(connection: &Connection, meter: Option<&str>) -> Result<Vec<Ch
 async fn send(options: Send, connection: &Connection, output: Output) -> Result<()> {
     let queued = queue(&options, connection).await?;
     let deadline = Instant::now() + Duration::from_secs(options.timeout.into());
-    let is_open = |command: &v1::Command| {
-        matches!(
-            command.state(),
-            CommandState::Queued | CommandState::Delivered
-        )
-    };
     let mut commands = fetch(&queued).await?;
-    while options.wait && commands.iter().any(is_open) && Instant::now() < deadline {
+    while options.wait && commands.iter().any(v1::Command::is_open) && Instant::now() < deadline {
         tokio::time::sleep(Duration::from_millis(if options.group {
             1000
         } else {
@@ -119,10 +113,10 @@ async fn send(options: Send, connection: &Connection, output: Output) -> Result<
         all => output.table("commands", all.iter().map(row))?,
     }
     let went_wrong = |command: &&v1::Command| {
-        command.state() != CommandState::Executed && (options.wait || !is_open(command))
+        command.state() != CommandState::Executed && (options.wait || !command.is_open())
     };
     match commands.iter().find(went_wrong) {
-        Some(command) if is_open(command) => bail!(
+        Some(command) if command.is_open() => bail!(
             "{:?} has not answered yet; the command stays queued, and `gridseal command list` shows its state",
             command.meter
         ),

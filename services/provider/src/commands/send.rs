@@ -1,168 +1,27 @@
-//! Signs commands, and follows each to its outcome.
+//! Numbers a command, signs it for each of its meters, and puts it in the mailbox.
 
 use std::time::Duration;
 
-use gridseal_api::paging::Page;
-use gridseal_api::v1::command_service_server::CommandService;
 use gridseal_api::v1::send_command_request::Target;
 use gridseal_api::v1::*;
 use gridseal_api::{Error, Result, names, time};
 use gridseal_link::mailbox;
 use gridseal_protocol::command::{self, Body, SignedCommand};
-use gridseal_protocol::payload::{CommandResult, Outcome};
 use gridseal_protocol::{Purpose, Serial};
 use gridseal_runtime::audit;
 use gridseal_runtime::directory::METERS;
-use gridseal_runtime::server::{Reply, attributed};
-use gridseal_store::{Span, Table, Txn, key};
-use tonic::{Request, Response};
+use gridseal_store::Txn;
 
+use super::{COMMANDS, command_key};
 use crate::Provider;
-
-/// By meter and number.
-pub(crate) const COMMANDS: Table<Command> = Table::new("commands");
 
 const DEFAULT_LIFETIME: u64 = 86_400;
 const MAX_LIFETIME: u64 = 90 * 86_400;
 const DIRECTORY_LAG: Duration = Duration::from_secs(1);
 const SIGNED_PER_TRANSACTION: usize = 500;
 
-fn command_key(meter: &str, number: u64) -> Vec<u8> {
-    key(meter, number.to_be_bytes())
-}
-
-pub(crate) fn note_delivery(txn: &mut Txn, meter: &str, number: u64, at: u64) -> Result<()> {
-    advance(txn, meter, number, CommandState::Delivered, "", at)
-}
-
-pub(crate) fn note_result(txn: &mut Txn, meter: &str, result: &CommandResult) -> Result<()> {
-    mailbox::settle(txn, meter, result);
-    let (state, failure) = match result.outcome {
-        Outcome::Executed => (CommandState::Executed, ""),
-        Outcome::Expired => (CommandState::Expired, ""),
-        Outcome::Failed => (CommandState::Failed, "the meter could not carry it out"),
-        Outcome::Refused => (CommandState::Failed, "the meter refused it"),
-    };
-    advance(
-        txn,
-        meter,
-        result.number,
-        state,
-        failure,
-        result.time.into(),
-    )
-}
-
-/// Reports can come twice and out of order, so a state only moves forward.
-fn advance(
-    txn: &mut Txn,
-    meter: &str,
-    number: u64,
-    state: CommandState,
-    failure: &str,
-    at: u64,
-) -> Result<()> {
-    let rank = |state| match state {
-        CommandState::Unspecified | CommandState::Queued => 0,
-        CommandState::Delivered => 1,
-        CommandState::Failed | CommandState::Expired => 2,
-        CommandState::Executed => 3,
-    };
-    if let Some(command) = txn
-        .get(&COMMANDS, command_key(meter, number))?
-        .filter(|command| rank(command.state()) < rank(state))
-    {
-        let command = Command {
-            state: state.into(),
-            failure: failure.to_owned(),
-            update_time: time::timestamp(at),
-            ..command
-        };
-        txn.put(&COMMANDS, command_key(meter, number), &command);
-    }
-    Ok(())
-}
-
-/// Expiry needs no write: it follows from the time.
-fn as_of_now(mut command: Command) -> Command {
-    let is_open = matches!(
-        command.state(),
-        CommandState::Queued | CommandState::Delivered
-    );
-    if is_open
-        && command
-            .expire_time
-            .is_some_and(|expiry| time::seconds(&expiry) <= time::now())
-    {
-        command.set_state(CommandState::Expired);
-        command.update_time = command.expire_time;
-    }
-    command
-}
-
-#[tonic::async_trait]
-impl CommandService for Provider {
-    async fn send_command(
-        &self,
-        request: Request<SendCommandRequest>,
-    ) -> Reply<SendCommandResponse> {
-        let (sender, request) = attributed(request)?;
-        // In a task of its own, so that a caller who hangs up cannot leave a group half done.
-        let sending = tokio::spawn(self.clone().send(sender, request));
-        Ok(Response::new(sending.await.map_err(Error::internal)??))
-    }
-
-    async fn get_command(&self, request: Request<GetCommandRequest>) -> Reply<GetCommandResponse> {
-        let GetCommandRequest { meter, number } = request.into_inner();
-        let key = command_key(&meter, number);
-        let command = self
-            .store()
-            .read(move |txn| txn.get(&COMMANDS, key))
-            .await
-            .map_err(Error::from)?;
-        let command = command.ok_or_else(|| {
-            Error::NotFound(format!(
-                "the meter {} has no command {number}",
-                names::quote(&meter)
-            ))
-        })?;
-        Ok(Response::new(GetCommandResponse {
-            command: Some(as_of_now(command)),
-        }))
-    }
-
-    async fn list_commands(
-        &self,
-        request: Request<ListCommandsRequest>,
-    ) -> Reply<ListCommandsResponse> {
-        let ListCommandsRequest {
-            meter,
-            number,
-            page_size,
-            page_token,
-        } = request.into_inner();
-        let page = Page::parse(page_size, &page_token)?;
-        let span = if meter.is_empty() {
-            Span::all()
-        } else {
-            Span::of(&meter)
-        };
-        let select = move |command: Command| {
-            (number == 0 || command.number == number).then(|| as_of_now(command))
-        };
-        let (commands, next_page_token) = self
-            .store()
-            .read(move |txn| page.scan(txn, &COMMANDS, span, select))
-            .await?;
-        Ok(Response::new(ListCommandsResponse {
-            commands,
-            next_page_token,
-        }))
-    }
-}
-
 impl Provider {
-    async fn send(
+    pub(super) async fn send(
         self,
         sender: String,
         request: SendCommandRequest,
