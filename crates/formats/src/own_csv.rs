@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
+use gridseal_protocol::reading::{Channel, Quality, Quantity, Reading};
 use jiff::Timestamp;
 
 use crate::decimal::Decimal;
@@ -11,7 +11,7 @@ use crate::export::COLUMNS;
 use crate::reader::Progress;
 use crate::sink::Sink;
 use crate::table::{Body, Row};
-use crate::time::span;
+use crate::time::{kind_of, span};
 use crate::{Error, names};
 
 pub(crate) struct OwnCsv<R>(pub(crate) Body<R>);
@@ -56,11 +56,7 @@ fn reading(row: &Row) -> Result<Reading, String> {
     })?;
     let unix = |cell: &str| Some(cell.parse::<Timestamp>().ok()?.as_second());
     let (time, seconds) = span(field(row, 5, unix)?, field(row, 6, unix)?)?;
-    let kind = if seconds == 0 {
-        Kind::Register
-    } else {
-        Kind::Interval
-    };
+    let kind = kind_of(seconds);
     field(row, 3, |cell| (cell == names::kind(kind)).then_some(()))?;
     field(row, 8, |cell| (cell == names::unit(quantity)).then_some(()))?;
     Ok(Reading {

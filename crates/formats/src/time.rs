@@ -1,5 +1,6 @@
 //! Between a reading's Unix seconds and the calendar.
 
+use gridseal_protocol::reading::Kind;
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
@@ -27,5 +28,13 @@ pub(crate) fn span(start: i64, end: i64) -> Result<(u32, u32), String> {
         (Ok(start), Ok(end)) if start <= end => Ok((start, end - start)),
         (Ok(_), Ok(_)) => Err("the interval ends before it starts".into()),
         _ => Err("the time is outside the years 1970 to 2105".into()),
+    }
+}
+
+/// A reading that has no length is a register's.
+pub(crate) fn kind_of(seconds: u32) -> Kind {
+    match seconds {
+        0 => Kind::Register,
+        _ => Kind::Interval,
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
+use gridseal_protocol::reading::{Channel, Quality, Quantity, Reading};
 
 use super::Fault;
 use super::columns::ValueColumn;
@@ -10,6 +10,7 @@ use super::vocabulary::{self, Flow, Meaning, is_missing, unit_in};
 use crate::decimal::{Decimal, evident_mark};
 use crate::error::quoted;
 use crate::table::Row;
+use crate::time::kind_of;
 use crate::unit::Measure;
 use crate::{DecimalMark, Error, Fluid, Unit};
 
@@ -107,11 +108,7 @@ impl Interpreter {
         if unit.is_power && seconds == 0 {
             return Err(String::from("a power cannot be a running total").into());
         }
-        let kind = if seconds == 0 {
-            Kind::Register
-        } else {
-            Kind::Interval
-        };
+        let kind = kind_of(seconds);
         let status = self
             .status
             .map(|index| self.statuses.get(row.cell(index), vocabulary::quality));

@@ -135,13 +135,7 @@ impl Delivery {
             Instant::now() >= self.poll_at + self.agent.settings.poll_interval * POLLS_SKIPPED;
         self.listening |= is_stalled && is_overdue && self.client.has_session();
         // Past its expiry a meter may renew, and its station takes nothing else from it.
-        let is_valid = !self
-            .client
-            .profile()
-            .credential
-            .certificate()
-            .is_expired(now)
-            || !self.client.has_session();
+        let is_valid = !self.is_expired(now) || !self.client.has_session();
         let may_report = is_valid && !self.listening;
         if let Some(request) = self
             .refresh
@@ -280,15 +274,15 @@ impl Delivery {
         Ok(())
     }
 
+    fn is_expired(&self, now: u64) -> bool {
+        let credential = &self.client.profile().credential;
+        credential.certificate().is_expired(now)
+    }
+
     /// Why the work is not done, and what to check.
     fn obstacle(&self, is_feeding: bool) -> String {
         let station = &self.wire.address;
-        let expired = self
-            .client
-            .profile()
-            .credential
-            .certificate()
-            .is_expired(self.agent.clock.now().into());
+        let expired = self.is_expired(self.agent.clock.now().into());
         let is_moving = self
             .waiting_since
             .is_none_or(|since| since.elapsed() < TICK);
