@@ -22,6 +22,7 @@ mod help;
 mod housekeeping;
 mod inputs;
 mod london;
+mod manual;
 mod moves;
 mod postgres;
 mod renewal;

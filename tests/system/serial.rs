@@ -1,104 +1,16 @@
-//! Radio modems, played by pseudo-terminals whose bytes all reach each other.
+//! Meters and stations on serial lines.
 
-use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::path::Path;
+use std::sync::atomic::Ordering;
 
 use gridseal_serial::framing::Decoder;
-use rand::rngs::StdRng;
-use rand::{RngExt, SeedableRng};
-use rustix::fs::{Mode, OFlags};
-use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
-use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
-use tokio::io::AsyncReadExt;
-use tokio::net::unix::pipe;
-use tokio::sync::broadcast;
+use rustix::termios::tcgetattr;
 use tokio::task::JoinSet;
 
+use crate::support::modem::{Modem, air};
 use crate::support::{Meter, System, eventually};
 
 const SUITES: [&str; 4] = ["peas", "laka", "salem", "ban"];
-
-/// What one modem sends, with the port that it came from.
-type Air = broadcast::Sender<(PathBuf, Vec<u8>)>;
-
-/// Dropping it unplugs it.
-struct Modem {
-    path: PathBuf,
-    /// How many of its transmissions were damaged.
-    damaged: Arc<AtomicUsize>,
-    /// Held open, so that the line stays up between programs.
-    port: OwnedFd,
-    _tasks: JoinSet<()>,
-}
-
-impl Modem {
-    /// A noisy one sends junk around everything, and damages its second transmission and every ninth after.
-    fn plug_in(air: &Air, path: PathBuf, noisy: bool) -> Self {
-        let master =
-            openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
-        grantpt(&master).and_then(|()| unlockpt(&master)).unwrap();
-        rustix::io::ioctl_fionbio(&master, true).unwrap();
-        let name = ptsname(&master, Vec::new()).unwrap().into_string().unwrap();
-        let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let port = rustix::fs::open(&name, flags, Mode::empty()).unwrap();
-        // Until a program sets the port up, it would echo what it hears back on to the air.
-        let mut settings = tcgetattr(&port).unwrap();
-        settings.make_raw();
-        tcsetattr(&port, OptionalActions::Now, &settings).unwrap();
-        std::os::unix::fs::symlink(name, &path).unwrap();
-
-        let (writer, mut tasks) = (master.try_clone().unwrap(), JoinSet::new());
-        let mut reader = pipe::Receiver::from_owned_fd_unchecked(master).unwrap();
-        let (mut heard, own) = (air.subscribe(), path.clone());
-        tasks.spawn(async move {
-            while let Ok((from, bytes)) = heard.recv().await {
-                if from != own {
-                    let _ = rustix::io::write(&writer, &bytes);
-                }
-            }
-        });
-        let damaged = Arc::new(AtomicUsize::new(0));
-        let (air, own, count) = (air.clone(), path.clone(), damaged.clone());
-        tasks.spawn(async move {
-            let (mut rng, mut buffer) = (StdRng::seed_from_u64(1), [0; 4096]);
-            for number in 0.. {
-                let length = reader.read(&mut buffer).await.unwrap();
-                let mut bytes = buffer[..length].to_vec();
-                if noisy && number % 9 == 1 {
-                    bytes[length / 2] ^= 0x10;
-                    count.fetch_add(1, Ordering::Relaxed);
-                }
-                if noisy {
-                    let mut junk = |most| -> Vec<u8> {
-                        (0..rng.random_range(1..most))
-                            .map(|_| rng.random())
-                            .collect()
-                    };
-                    bytes = [junk(200), bytes, junk(20)].concat();
-                }
-                let _ = air.send((own.clone(), bytes));
-            }
-        });
-        Self {
-            path,
-            damaged,
-            port,
-            _tasks: tasks,
-        }
-    }
-}
-
-impl Drop for Modem {
-    fn drop(&mut self) {
-        let _ = std::fs::remove_file(&self.path);
-    }
-}
-
-fn air() -> Air {
-    broadcast::channel(4096).0
-}
 
 fn through(port: &Path) -> String {
     format!("--radio-only --transport serial:{}", port.display())

@@ -2,9 +2,8 @@ use std::fs;
 
 use serde_json::Value;
 
-use super::network::Network;
 use super::repository;
-use crate::support::{GRIDSEAL, METER, Program};
+use crate::support::{GRIDSEAL, METER, Network, Program};
 
 pub(super) const IMAGE: &str = "gridseal:local";
 

@@ -5,19 +5,14 @@ mod api;
 mod chart;
 mod compose;
 mod containers;
-mod network;
 mod pods;
 mod upgrade;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde_json::Value;
 
-use crate::support::Program;
-
-fn repository(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
-}
+use crate::support::{Program, repository};
 
 /// The documents of a YAML file.
 async fn yaml(path: &Path) -> Vec<Value> {

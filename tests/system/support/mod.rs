@@ -2,20 +2,27 @@ mod browser;
 pub(crate) mod database;
 pub(crate) mod http;
 mod insider;
+pub(crate) mod markdown;
 mod meter;
+pub(crate) mod modem;
+mod network;
 pub(crate) mod p1;
 mod program;
+mod pty;
 mod radio;
+mod shell;
 mod system;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub(crate) use self::browser::Browser;
 pub(crate) use self::insider::insider;
 pub(crate) use self::meter::Meter;
+pub(crate) use self::network::Network;
 pub(crate) use self::program::{Background, GRIDSEAL, METER, Program};
 pub(crate) use self::radio::Radio;
+pub(crate) use self::shell::Shell;
 pub(crate) use self::system::System;
 
 /// Long enough for a busy machine. Nothing waits this long unless it has failed.
@@ -32,6 +39,10 @@ pub(crate) async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool)
 
 pub(crate) fn free_address() -> std::net::SocketAddr {
     gridseal_cli::cluster::free_address().unwrap()
+}
+
+pub(crate) fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
 /// A public sample file. Tests that need one are ignored unless asked for.

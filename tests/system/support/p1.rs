@@ -5,10 +5,9 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use crc::{CRC_16_ARC, Crc};
-use rustix::fs::{Mode, OFlags};
-use rustix::pty::{self, OpenptFlags};
 use rustix::termios::{self, LocalModes};
 
+use super::pty::{open_port, pseudo_terminal};
 use super::{System, eventually};
 
 /// A telegram of the equipment `id`, `second` seconds after 11:00 UTC on 1 March 2024.
@@ -47,21 +46,15 @@ pub(crate) struct Cable {
 
 impl Cable {
     pub(crate) fn plug(link: &Path) -> Self {
-        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
-        let meter_side = pty::openpt(flags).unwrap();
-        pty::grantpt(&meter_side).unwrap();
-        pty::unlockpt(&meter_side).unwrap();
-        rustix::fs::symlink(pty::ptsname(&meter_side, []).unwrap(), link).unwrap();
         Self {
-            meter_side: meter_side.into(),
+            meter_side: pseudo_terminal(link).into(),
             link: link.to_owned(),
         }
     }
 
     /// Returns once the other side has taken all of `bytes`.
     pub(crate) async fn play(&self, bytes: impl Into<Vec<u8>>) {
-        let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let other_side = rustix::fs::open(&self.link, flags, Mode::empty()).unwrap();
+        let other_side = open_port(&self.link);
         eventually("the port is opened", async || {
             let modes = termios::tcgetattr(&other_side).unwrap().local_modes;
             !modes.contains(LocalModes::ICANON)

@@ -3,16 +3,16 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::support::Program;
+use super::Program;
 
 /// A network namespace and a directory. The default ports are free there, and nothing gets out.
-pub(super) struct Network {
-    pub(super) name: String,
+pub(crate) struct Network {
+    pub(crate) name: String,
     dir: TempDir,
 }
 
 impl Network {
-    pub(super) async fn new() -> Self {
+    pub(crate) async fn new() -> Self {
         let network = Self {
             name: format!("gridseal-{:08x}", rand::random::<u32>()),
             dir: tempfile::tempdir().unwrap(),
@@ -23,11 +23,11 @@ impl Network {
         network
     }
 
-    pub(super) fn dir(&self) -> &Path {
+    pub(crate) fn dir(&self) -> &Path {
         self.dir.path()
     }
 
-    pub(super) fn run(&self, program: &str) -> Program {
+    pub(crate) fn run(&self, program: &str) -> Program {
         let mut entered = Program::new("nsenter").arg(format!("--net=/run/netns/{}", self.name));
         entered.0.current_dir(self.dir());
         entered.arg(program)

@@ -1,0 +1,48 @@
+//! docs/formats.md
+
+use super::{Page, enrol, private_dev, running_system};
+use crate::support::p1::{Cable, telegrams};
+
+/// The first meter has the gap that the page shows, and an hour of Irish summer time.
+const USAGE: &str = "\
+MPRN,start,end,import_kWh
+10001234567,2024-01-01 04:30,2024-01-01 05:00,0.5
+10001234567,2024-01-01 06:30,2024-01-01 07:00,0.25
+10001234567,2024-07-01 00:00,2024-07-01 00:30,1
+10007654321,2026-01-15 12:00,2026-01-15 12:30,2
+10007654321,2026-02-01 00:00,2026-02-01 00:30,4
+";
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn formats() {
+    let (mut page, mut shell) = (Page::open("docs/formats.md"), running_system().await);
+    shell.write("usage.csv", USAGE);
+    enrol(&shell, "meter", "flat-1").await;
+    enrol(&shell, "second", "flat-2 --group north").await;
+    let second = "--dir second --input usage.csv --timezone UTC --select 10007654321 --once";
+    shell.run(format!("gridseal-meter run {second}")).await;
+
+    let [inspect, file, port, export] = page.commands("Formats");
+    shell.prints(inspect, r#""import_wh":7750"#).await;
+    shell.run(file).await;
+    let cable = Cable::plug(&private_dev(&mut shell, "meter-dev").join("ttyUSB0"));
+    let agent = shell.start(port);
+    cable.play(telegrams([7])).await;
+    let list = "gridseal readings list flat-1";
+    shell.soon_prints(list, "import register").await;
+    agent.stop().await;
+    shell.run(export).await;
+    let days = "2024-01-02T00:00:00 ... ,750,Wh ... 2024-07-01T00:00:00+01:00 ... ,1000,Wh";
+    shell.prints("cat flat-1.csv", days).await;
+
+    let [nem12, months] = page.commands("Exports");
+    let january = "flat-2 ... 2026-02-01T00:00:00 ... ,2000,Wh";
+    shell.soon_prints(months, january).await;
+    shell.run(nem12).await;
+    let records = "100,NEM12 ... 200,flat-1 ... 200,flat-2 ... 300,20260115 ... 900";
+    shell.prints("cat flats.csv", records).await;
+
+    let [gaps] = page.commands("Gaps");
+    shell.prints(&gaps, &gaps.shown).await;
+}

@@ -1,0 +1,128 @@
+//! The README and the docs, run as they are printed. A test supplies only what the prose says that
+//! the reader has. `.ci/examples` runs these, which need root.
+
+mod formats;
+mod meter;
+mod operations;
+mod postgresql;
+mod readme;
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+
+use crate::support::markdown::{self, Block, Example};
+use crate::support::{Shell, repository};
+
+/// The pages that a test here takes to their end.
+const RUN: [&str; 8] = [
+    "README.md",
+    "docs/console.md",
+    "docs/deploy.md",
+    "docs/formats.md",
+    "docs/meter.md",
+    "docs/operations.md",
+    "docs/postgresql.md",
+    "examples/python-meter/README.md",
+];
+
+const PAGES_LEFT: [(&str, &str); 2] = [
+    ("docs/api.md", "deploy::api runs it"),
+    ("docs/performance.md", "it takes long, on a quiet machine"),
+];
+
+/// A block that uses one of these is left out. Of a block with `cargo`, only that line is, since
+/// the tests are what it builds.
+const TOOLS_LEFT: [(&str, &str); 4] = [
+    ("docker ", "deploy::compose does the same in Podman"),
+    ("helm ", "it needs a cluster"),
+    ("kubectl ", "it needs a cluster"),
+    ("pip ", "it needs the network; .ci/examples does the same"),
+];
+
+fn blocks(path: &str) -> VecDeque<Block> {
+    let is_left = |example: &Example| {
+        let mut tools = TOOLS_LEFT.iter();
+        tools.any(|(tool, _why)| example.command.contains(tool))
+    };
+    let mut blocks = markdown::blocks(path);
+    blocks.retain_mut(|Block { examples, .. }| {
+        examples.retain(|example| !example.command.starts_with("cargo "));
+        !examples.is_empty() && !examples.iter().any(is_left)
+    });
+    blocks.into()
+}
+
+/// The blocks of a page that have not been taken yet. None may be left in the end.
+struct Page(VecDeque<Block>);
+
+impl Page {
+    fn open(path: &str) -> Self {
+        Self(blocks(path))
+    }
+
+    /// The next block, which must be under `heading`.
+    fn block(&mut self, heading: &str) -> Vec<Example> {
+        let block = self.0.pop_front().expect(heading);
+        assert_eq!(block.heading, heading, "no test runs {block:?}");
+        block.examples
+    }
+
+    /// The same, for a block whose commands are run or checked one by one.
+    fn commands<const N: usize>(&mut self, heading: &str) -> [Example; N] {
+        let commands = self.block(heading).try_into();
+        commands.unwrap_or_else(|block| panic!("the test expects {N} commands in {block:?}"))
+    }
+}
+
+impl Drop for Page {
+    fn drop(&mut self) {
+        let is_done = self.0.is_empty() || std::thread::panicking();
+        assert!(is_done, "no test runs {:?}", self.0);
+    }
+}
+
+async fn quiet_shell() -> Shell {
+    let mut shell = Shell::new().await;
+    shell.keep("export GRIDSEAL_LOG=error");
+    shell
+}
+
+/// A shell with the system that docs/operations.md starts, which the other pages build on.
+async fn running_system() -> Shell {
+    let mut shell = quiet_shell().await;
+    let start = blocks("docs/operations.md").pop_front().unwrap();
+    shell.paste(start.examples).await;
+    shell
+}
+
+/// Enrols the meter `name` in `dir`. `name` may be followed by flags.
+async fn enrol(shell: &Shell, dir: &str, name: &str) {
+    let token = format!("$(gridseal meter add {name})");
+    let enroll = format!("gridseal-meter enroll --dir {dir} --token {token}");
+    shell.run(enroll).await;
+}
+
+/// Gives later commands another /dev, and returns the directory in which to plug ports into it.
+fn private_dev(shell: &mut Shell, machine: &str) -> PathBuf {
+    std::fs::create_dir_all(shell.path(machine).join("pts")).unwrap();
+    shell.write(&format!("{machine}/null"), "");
+    shell.keep(format!(
+        "mount --bind /dev/null {machine}/null; mount --bind /dev/pts {machine}/pts; mount --rbind {machine} /dev"
+    ));
+    shell.path(machine)
+}
+
+#[test]
+fn every_page_with_commands_is_run_or_has_a_reason() {
+    let entries = |dir: &'static str| {
+        let entries = std::fs::read_dir(repository(dir)).unwrap();
+        entries.map(move |entry| format!("{dir}{}", entry.unwrap().file_name().display()))
+    };
+    let readmes = entries("examples/").map(|example| example + "/README.md");
+    for path in entries("").chain(entries("docs/")).chain(readmes) {
+        let is_left = PAGES_LEFT.iter().any(|(page, _why)| *page == path);
+        if path.ends_with(".md") && !is_left && !RUN.contains(&path.as_str()) {
+            drop(Page::open(&path));
+        }
+    }
+}
