@@ -11,7 +11,8 @@ use crate::{Error, Format, Span, Table, Txn};
 
 /// Transactions that may wait for the writer; more make their callers wait.
 const MAX_WAITING: usize = 4096;
-const MAX_DISK_READERS: usize = 16;
+/// Each is a thread, whose heap keeps the pages that it has read.
+const MAX_DISK_READERS: usize = 4;
 
 /// A handle to one service's tables.
 #[derive(Clone)]

@@ -85,10 +85,12 @@ impl Block {
                 received_at: received?.try_into().ok()?,
             })
         };
-        sums(self.values.iter().copied())
-            .map(row)
-            .collect::<Option<_>>()
-            .ok_or_else(damaged)
+        // With room for the reading that is usually added next.
+        let mut readings = Vec::with_capacity(self.len() + 1);
+        for stored in sums(self.values.iter().copied()).map(row) {
+            readings.push(stored.ok_or_else(damaged)?);
+        }
+        Ok(readings)
     }
 
     pub(super) fn len(&self) -> usize {

@@ -46,6 +46,44 @@ fn insert_rows(
     sql::write(sql, meter, &changes.changed[before..])
 }
 
+/// The block in which a reading belongs. A channel without blocks has an empty one.
+#[derive(Default)]
+struct Place {
+    key: Option<Vec<u8>>,
+    readings: Vec<Stored>,
+    /// The time at which the channel's next block begins, if it has one.
+    next_start: Option<u32>,
+}
+
+impl Place {
+    fn of(txn: &Txn, meter: &str, Position { channel, time }: Position) -> Result<Self> {
+        let span = channel_span(meter, channel);
+        // Most readings are their channel's newest, and then one look is enough.
+        let (found, is_last) = match txn.first(&BLOCKS, span.clone().backwards())? {
+            Some((key, _)) if time < start_of(&key)?.time => {
+                (block_at(txn, meter, channel, time)?, false)
+            }
+            last => (last, true),
+        };
+        let Some((key, block)) = found else {
+            return Ok(Self::default());
+        };
+        let next = if is_last {
+            None
+        } else {
+            txn.first(&BLOCKS, span.after(&key))?
+        };
+        Ok(Self {
+            key: Some(key),
+            readings: block.unpack(channel)?,
+            next_start: next
+                .map(|(key, _)| start_of(&key))
+                .transpose()?
+                .map(|start| start.time),
+        })
+    }
+}
+
 /// Merges the readings that belong in the same block as the first, and returns the others.
 fn insert_into_block<'a>(
     txn: &mut Txn,
@@ -53,22 +91,17 @@ fn insert_into_block<'a>(
     arrived: &'a [Stored],
     changes: &mut Changes,
 ) -> Result<&'a [Stored]> {
-    let Position { channel, time } = Position::of(&arrived[0]);
-    let (old_key, mut readings, next_start) = match block_at(txn, meter, channel, time)? {
-        None => (None, Vec::new(), None),
-        Some((key, block)) => {
-            let next = txn.first(&BLOCKS, channel_span(meter, channel).after(&key))?;
-            (
-                Some(key),
-                block.unpack(channel)?,
-                next.map(|(key, _)| start_of(&key)).transpose()?,
-            )
-        }
-    };
+    let channel = arrived[0].reading.channel;
+    let Place {
+        key: old_key,
+        mut readings,
+        next_start,
+    } = Place::of(txn, meter, Position::of(&arrived[0]))?;
     let (here, later) =
-        arrived.split_at(arrived.partition_point(|stored| {
-            next_start.is_none_or(|next| stored.reading.time < next.time)
-        }));
+        arrived
+            .split_at(arrived.partition_point(|stored| {
+                next_start.is_none_or(|next| stored.reading.time < next)
+            }));
 
     let before = changes.changed.len();
     here.iter()
