@@ -66,6 +66,8 @@ services:
       - flat-1-secret:/secrets/flat-1
       - flat-2-secret:/secrets/flat-2
       - flat-3-secret:/secrets/flat-3
+      # Unused here, but `down --volumes` spares a volume that only a profile's service mounts.
+      - admin:/var/lib/gridseal:ro
 
   ca:
     <<: *service
