@@ -18,11 +18,14 @@ defaults:
   resources:
     requests: {cpu: 100m, memory: 256Mi}
     limits: {memory: 1Gi}
+  # Fixed once a service is installed: Kubernetes refuses an upgrade that changes it.
   persistence:
     size: 4Gi
     # The cluster's default if empty.
     storageClass: ""
-  # Not for the CA. `allowFrom` is a list of NetworkPolicy peers; anyone if empty.
+  # Not for the CA. `allowFrom` is a list of NetworkPolicy peers; anyone if empty. There are also
+  # `externalTrafficPolicy` and `nodePort`. Give a gateway or aggregator of type NodePort its own
+  # `nodePort`, or TCP and UDP may get different ports.
   service:
     type: ClusterIP
     annotations: {}
