@@ -1,6 +1,7 @@
 use std::collections::BTreeMap;
 
 use crate::Error;
+use crate::disk::Direction;
 use crate::postgres::Sql;
 
 /// A full key and its encoded value.
@@ -17,7 +18,7 @@ pub(crate) trait Source {
         &self,
         start: &[u8],
         end: &[u8],
-        backwards: bool,
+        direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, Error>;
     fn sql(&self) -> Option<&dyn Sql> {
@@ -51,12 +52,12 @@ impl Source for Overlay<'_> {
         &self,
         start: &[u8],
         end: &[u8],
-        backwards: bool,
+        direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, Error> {
         let written = self.writes.range(start.to_vec()..end.to_vec());
         if written.clone().next().is_none() {
-            return self.base.scan(start, end, backwards, limit);
+            return self.base.scan(start, end, direction, limit);
         }
         // Writes past the first `limit` new rows cannot matter.
         let mut added = 0;
@@ -65,7 +66,7 @@ impl Source for Overlay<'_> {
             added += usize::from(value.is_some());
             matters
         };
-        let written: Vec<_> = if backwards {
+        let written: Vec<_> = if direction.is_backwards {
             written.rev().take_while(within_limit).collect()
         } else {
             written.take_while(within_limit).collect()
@@ -73,7 +74,7 @@ impl Source for Overlay<'_> {
         let deleted = written.iter().filter(|(_, value)| value.is_none()).count();
         let base = self
             .base
-            .scan(start, end, backwards, limit.saturating_add(deleted))?;
+            .scan(start, end, direction, limit.saturating_add(deleted))?;
 
         let mut merged: Writes = base
             .into_iter()
@@ -87,7 +88,7 @@ impl Source for Overlay<'_> {
         let rows = merged
             .into_iter()
             .filter_map(|(key, value)| Some((key, value?)));
-        Ok(if backwards {
+        Ok(if direction.is_backwards {
             rows.rev().take(limit).collect()
         } else {
             rows.take(limit).collect()

@@ -1,5 +1,7 @@
 use std::marker::PhantomData;
 
+use crate::disk::Direction;
+
 /// An ordered map from bytes to values of one protobuf type. Its name is part of the stored format.
 pub struct Table<V> {
     pub(crate) name: &'static str,
@@ -51,7 +53,7 @@ fn past(name: &str) -> Vec<u8> {
 pub struct Span {
     start: Vec<u8>,
     end: Option<Vec<u8>>,
-    pub(crate) backwards: bool,
+    pub(crate) direction: Direction,
 }
 
 impl Span {
@@ -64,7 +66,7 @@ impl Span {
         Self {
             start: key(name, []),
             end: Some(past(name)),
-            backwards: false,
+            direction: Direction::default(),
         }
     }
 
@@ -93,7 +95,7 @@ impl Span {
 
     /// What is left to walk once `key` has been seen.
     pub fn resume(self, key: impl AsRef<[u8]>) -> Self {
-        if self.backwards {
+        if self.direction.is_backwards {
             self.before(key)
         } else {
             self.after(key)
@@ -102,7 +104,7 @@ impl Span {
 
     /// Walks from the highest key down.
     pub fn backwards(mut self) -> Self {
-        self.backwards = true;
+        self.direction = Direction::BACKWARDS;
         self
     }
 }

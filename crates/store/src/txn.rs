@@ -1,5 +1,6 @@
 use prost::Message;
 
+use crate::disk::Direction;
 use crate::overlay::{Overlay, Row, Source, Writes};
 use crate::postgres::Sql;
 use crate::{Error, Span, Table};
@@ -47,7 +48,7 @@ impl<'a> Txn<'a> {
             return Ok(Vec::new());
         }
         let (rows, prefix) = (
-            self.rows.scan(&start, &end, span.backwards, limit)?,
+            self.rows.scan(&start, &end, span.direction, limit)?,
             table.full_key(&[]).len(),
         );
         rows.into_iter()
@@ -112,7 +113,9 @@ impl<'a> Txn<'a> {
     ) -> Result<(), Error> {
         let mut start = vec![1];
         loop {
-            let page = self.rows.scan(&start, &[0xff], false, 1024)?;
+            let page = self
+                .rows
+                .scan(&start, &[0xff], Direction::default(), 1024)?;
             let Some((last, _)) = page.last() else {
                 return Ok(());
             };
@@ -123,7 +126,10 @@ impl<'a> Txn<'a> {
 
     /// Fills an empty store in PostgreSQL with every table of `from`, but for `except`.
     pub fn copy_from<V>(&self, from: &Txn, except: Option<&Table<V>>) -> Result<(), Error> {
-        let is_empty = self.rows.scan(&[], &[0xff], false, 1)?.is_empty();
+        let is_empty = self
+            .rows
+            .scan(&[], &[0xff], Direction::default(), 1)?
+            .is_empty();
         let sql = self.sql().filter(|_| is_empty).ok_or(Error::Occupied)?;
         let skipped = except.map(|table| table.full_key(&[]));
         from.for_each_page(|page| {

@@ -5,6 +5,7 @@ use tokio_postgres::{Client, Statement};
 use super::pool::{Connection, Pool};
 use super::{Row, Sql, ToSql};
 use crate::Error;
+use crate::disk::Direction;
 use crate::overlay::{self, Source, Writes};
 
 /// One transaction, which begins with its first statement and is rolled back unless committed.
@@ -166,10 +167,10 @@ impl Source for Session<'_> {
         &self,
         start: &[u8],
         end: &[u8],
-        backwards: bool,
+        direction: Direction,
         limit: usize,
     ) -> Result<Vec<overlay::Row>, Error> {
-        let statement = match backwards {
+        let statement = match direction.is_backwards {
             false => {
                 "SELECT key, value FROM state WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3"
             }
