@@ -19,8 +19,6 @@ use tokio::time::Instant;
 use crate::Station;
 use crate::outbox::{Outbox, Pile};
 
-/// A pause after a small batch lets the next one grow, which saves syncs at both ends.
-const LINGER: Duration = Duration::from_millis(15);
 /// A batch continues its first entry's trace, and links to this many more.
 const MAX_TRACE_LINKS: usize = 32;
 
@@ -182,10 +180,7 @@ impl Forwarder {
         };
         let positions: HashSet<u32> = link.send(&batch).await?.into_iter().collect();
 
-        let (sent, is_small) = (
-            batch.deliveries.len(),
-            batch.encoded_len() < BATCH_BYTES / 8,
-        );
+        let (sent, pause) = (batch.deliveries.len(), pause_after(&batch));
         let refused: Vec<_> = (0..)
             .zip(batch.deliveries)
             .filter(|(at, _)| positions.contains(at))
@@ -207,9 +202,22 @@ impl Forwarder {
             })
             .await?;
         drop(step);
-        if is_small {
-            tokio::time::sleep(LINGER).await;
+        if let Some(pause) = pause {
+            tokio::time::sleep(pause).await;
         }
         Ok(any_taken)
+    }
+}
+
+/// A pause lets the next batch grow, which saves syncs at both ends and rewrites at the provider.
+/// A quiet link is kept quick, for the sake of alarms and commands' results.
+fn pause_after(batch: &Batch) -> Option<Duration> {
+    const BUSY_DELIVERIES: usize = 256;
+    if batch.encoded_len() >= BATCH_BYTES / 2 {
+        None
+    } else if batch.deliveries.len() >= BUSY_DELIVERIES {
+        Some(Duration::from_millis(100))
+    } else {
+        Some(Duration::from_millis(15))
     }
 }
