@@ -222,3 +222,26 @@ async fn a_token_outlasts_an_absent_ca_and_is_stored_only_as_a_hash() {
         holds(&gridseal_api::hash_secret(&secret)) && !holds(&secret) && !holds(token.as_bytes())
     );
 }
+
+#[tokio::test]
+async fn a_login_into_a_used_directory_keeps_the_earlier_one() {
+    let system = System::start().await;
+    let as_newest = system.person("boss", "admin").await;
+    let token = system
+        .cli("operator add clerk --role read-only")
+        .succeeds()
+        .await;
+    let login = system
+        .cli("login --dir boss --token")
+        .arg(token)
+        .output()
+        .await;
+    assert!(login.status.success());
+
+    let said = String::from_utf8(login.stderr).unwrap();
+    let (_, rest) = said.split_once("as admin/boss, is now ").expect(&said);
+    let kept = rest.lines().next().unwrap();
+    let add = |flag: &str| system.cli("meter add flat-1").words(flag);
+    add(&as_newest).fails(&["read-only/clerk"]).await;
+    add("--context").arg(kept).succeeds().await;
+}

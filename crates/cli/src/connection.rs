@@ -30,9 +30,12 @@ impl Connection {
     /// Enrols a person, and writes the credentials and a context file into `dir`.
     pub async fn login(dir: &Path, token: &JoinToken) -> Result<Self> {
         let (path, context) = (dir.join(context::FILE), Context::new(&token.address));
-        Credentials::enroll(&context.credentials_dir(&path), token).await?;
+        let credentials_dir = context.credentials_dir(&path);
+        let credentials = Credentials::enroll(&credentials_dir, token).await?;
+        keep_earlier_login(dir, &credentials)?;
+        credentials.save(&credentials_dir)?;
         context.save(&path)?;
-        identity::finish_enrolment(&context.credentials_dir(&path))?;
+        identity::finish_enrolment(&credentials_dir)?;
         Self::open(&path).await
     }
 
@@ -225,4 +228,33 @@ impl Connection {
             names::quote(meter)
         )
     }
+}
+
+/// Copies aside the login that `new` is about to replace, which may be an only admin's.
+fn keep_earlier_login(dir: &Path, new: &Credentials) -> Result<()> {
+    let path = dir.join(context::FILE);
+    let Ok(mut context) = Context::load(&path) else {
+        return Ok(());
+    };
+    let earlier = Credentials::load(&context.credentials_dir(&path)).ok();
+    let Some(earlier) = earlier.filter(|earlier| !earlier.has_key_of(new)) else {
+        return Ok(());
+    };
+    let Ok(holder) = earlier.holder() else {
+        return Ok(());
+    };
+    let kept = dir
+        .join(format!("earlier-{}", holder.serial))
+        .join(context::FILE);
+    // An interrupted login has made the copy already, and may have changed the original since.
+    if !kept.exists() {
+        context.keep_credentials_beside();
+        earlier.save(&context.credentials_dir(&kept))?;
+        context.save(&kept)?;
+    }
+    eprintln!(
+        "the earlier login there, as {holder}, is now {}",
+        kept.display()
+    );
+    Ok(())
 }

@@ -81,6 +81,11 @@ impl Context {
             .to_owned()
     }
 
+    /// Has it look for its credentials in the usual place, wherever they were.
+    pub(crate) fn keep_credentials_beside(&mut self) {
+        self.credentials = CREDENTIALS_DIR.into();
+    }
+
     /// Where the credentials are, if this context's file is at `path`.
     pub(crate) fn credentials_dir(&self, path: &Path) -> PathBuf {
         path.parent()

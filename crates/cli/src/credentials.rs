@@ -23,6 +23,7 @@ pub(crate) struct Credentials {
 }
 
 impl Credentials {
+    /// They are not in `dir` until they are saved.
     pub(crate) async fn enroll(dir: &Path, token: &JoinToken) -> Result<Self> {
         anyhow::ensure!(
             token.role().is_person(),
@@ -31,10 +32,23 @@ impl Credentials {
         );
         file::create_dir(dir)?;
         let (keys, response) = identity::enroll_from(dir, token, "").await?;
-        write(dir, ROOT, &response.trust.unwrap_or_default().x509_root)?;
-        write(dir, KEY, keys.x509_key())?;
-        write(dir, CERTIFICATE, &response.grant.unwrap_or_default().x509)?;
-        Self::load(dir)
+        Ok(Self {
+            dir: dir.to_owned(),
+            root: response.trust.unwrap_or_default().x509_root,
+            certificate: response.grant.unwrap_or_default().x509,
+            key: keys.x509_key().to_vec(),
+        })
+    }
+
+    pub(crate) fn save(&self, dir: &Path) -> Result<()> {
+        file::create_dir(dir)?;
+        write(dir, ROOT, &self.root)?;
+        write(dir, KEY, &self.key)?;
+        write(dir, CERTIFICATE, &self.certificate)
+    }
+
+    pub(crate) fn has_key_of(&self, other: &Self) -> bool {
+        self.key == other.key
     }
 
     pub(crate) fn load(dir: &Path) -> Result<Self> {
