@@ -34,8 +34,14 @@ const PAGES_LEFT: [(&str, &str); 2] = [
 /// the tests are what it builds.
 const TOOLS_LEFT: [(&str, &str); 4] = [
     ("docker ", "deploy::compose does the same in Podman"),
-    ("helm ", "it needs a cluster"),
-    ("kubectl ", "it needs a cluster"),
+    (
+        "helm ",
+        "it needs a cluster; docs/deploy.md says how it was run",
+    ),
+    (
+        "kubectl ",
+        "it needs a cluster; docs/deploy.md says how it was run",
+    ),
     ("pip ", "it needs the network; .ci/examples does the same"),
 ];
 
