@@ -124,7 +124,9 @@ pub fn main() -> ExitCode {
     process::exit(settings::parse().and_then(|cli| {
         let runtime = tokio::runtime::Runtime::new()?;
         let outcome = runtime.block_on(execute(cli));
-        runtime.shutdown_background();
+        // An error should be the last line, so tasks that might still log get a moment to stop.
+        let patience = if outcome.is_err() { 500 } else { 0 };
+        runtime.shutdown_timeout(std::time::Duration::from_millis(patience));
         outcome
     }))
 }
