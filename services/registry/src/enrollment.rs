@@ -36,18 +36,12 @@ impl EnrollmentService for Registry {
         } = request.into_inner();
         let keys = keys.unwrap_or_default();
         let (token, asked) = (secret.clone(), keys.clone());
-        let (invitee, earlier) = self.read(move |registry, txn| {
-let (invitee, earlier) = registry.check_token(txn, &token, &asked)?;
-let invited = Invitation::find(txn, &token)?.subject.name;
-if !name.is_empty() && name != invited {
-    return Err(Error::Invalid(format!("that token is for {invited:?}, and this directory holds the data of {}; choose another --dir", names::quote(&name))));
-}
-// The CA enrols one set of keys only, so it is not asked until the answer can be completed.
-if let Invitee::Meter(meter) = &invitee {
-    crate::relay::station_of(txn, meter)?;
-}
-Ok((invitee, earlier))
-}).await?;
+        let checked = self.read(move |registry, txn| {
+            let (invitee, earlier) = registry.check_token(txn, &token, &asked)?;
+            invitee.check_can_enrol(txn, &name)?;
+            Ok((invitee, earlier))
+        });
+        let (invitee, earlier) = checked.await?;
         let grant = match earlier {
             Some(grant) => grant,
             None => {
@@ -213,6 +207,25 @@ impl Registry {
 }
 
 impl Invitee {
+    /// `held` is the name of whoever has data in the caller's directory, or empty.
+    fn check_can_enrol(&self, txn: &Txn, held: &str) -> Result<()> {
+        let invited = match self {
+            Self::Meter(meter) => meter.subject().name,
+            Self::Member(member) => member.subject.name.clone(),
+        };
+        if !held.is_empty() && held != invited {
+            return Err(Error::Invalid(format!(
+                "that token is for {invited:?}, and this directory holds the data of {}; choose another --dir",
+                names::quote(held)
+            )));
+        }
+        // The CA enrols one set of keys only, so it is not asked until the answer can be completed.
+        if let Self::Meter(meter) = self {
+            crate::relay::station_of(txn, meter)?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn issue_request(&self, keys: &KeyRequests, proof_context: &[u8]) -> IssueRequest {
         let request = IssueRequest {
             keys: Some(keys.clone()),
