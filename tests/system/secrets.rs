@@ -12,8 +12,11 @@ use gridseal_runtime::secret::JoinSecret;
 use gridseal_store::{Format, Store, Table};
 use serde_json::Value;
 use tempfile::TempDir;
+use tokio::net::TcpListener;
 
-use crate::support::{Background, GRIDSEAL, Meter, Program, column, eventually};
+use crate::support::{
+    Background, GRIDSEAL, Meter, PATIENCE, Program, column, eventually, free_address,
+};
 
 const SERVICES: [&str; 5] = ["gateway", "aggregator", "provider", "registry", "ca"];
 
@@ -116,13 +119,11 @@ impl Declared {
 
     async fn restart(&mut self, name: &'static str, flags: &str) {
         self.stop(name).await;
-        self.launch(name, flags);
-        eventually("it is back", async || {
-            tokio::net::TcpStream::connect(self.address(name))
-                .await
-                .is_ok()
-        })
-        .await;
+        // Its own port is no sign of readiness, since that is bound first of all.
+        let monitor = free_address();
+        self.launch(name, &format!("{flags} --monitor-listen {monitor}"));
+        let probe = self.cli(&format!("probe {monitor} --wait 90s"));
+        probe.succeeds().await;
     }
 
     async fn all_healthy(&self) {
@@ -179,6 +180,32 @@ async fn a_system_comes_up_from_secrets_alone_and_again_after_a_restart() {
         system.cli("readings summary m").try_json().await["readings"] == 5
     })
     .await;
+}
+
+#[tokio::test]
+async fn what_is_stopped_while_it_waits_to_join_ends_cleanly() {
+    let system = Declared::planned().await;
+    let meter = Meter::at(system.dir.path().join("m"));
+    let agent = |flags| {
+        (meter.command("run --simulate --log error").words(flags))
+            .arg(format!("--registry={}", system.address("registry")))
+            .arg("--secret-file")
+            .arg(system.dir.path().join("m.secret"))
+    };
+    for (issuer, program) in [
+        ("ca", system.serve("registry")),
+        ("registry", system.serve("gateway")),
+        ("registry", system.serve("provider")),
+        ("registry", agent("")),
+    ] {
+        let silent = TcpListener::bind(system.address(issuer)).await.unwrap();
+        let joining = program.spawn();
+        let call = tokio::time::timeout(PATIENCE, silent.accept()).await;
+        let _unanswered = call.unwrap().unwrap();
+        joining.stop().await;
+    }
+    let unfinished = agent("--once --timeout 1");
+    unfinished.fails(&["stopped before enrolling"]).await;
 }
 
 #[tokio::test]

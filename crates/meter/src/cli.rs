@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail, ensure};
 use gridseal_runtime::TokenOptions;
 use gridseal_runtime::process::{self, LogOptions};
 use gridseal_runtime::settings::{self, ConfigFile};
@@ -135,9 +135,12 @@ async fn run(options: Run) -> Result<()> {
             stop.cancel();
         });
     }
-    stop.run_until_cancelled(options.join.enroll(&options.home.dir))
-        .await
-        .context("stopped before enrolling")??;
+    let enrolling = stop.run_until_cancelled(options.join.enroll(&options.home.dir));
+    if enrolling.await.transpose()?.is_none() {
+        ensure!(!options.once, "stopped before enrolling");
+        tracing::warn!("stopped before enrolling");
+        return Ok(());
+    }
     let mut agent = Agent::open(&options.home.dir, options.settings)?;
     let (feed, stop) = options.input.feed(&mut agent, until, stop)?;
     let report = agent.run_with(feed, until, stop).await?;

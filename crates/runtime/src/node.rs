@@ -34,18 +34,21 @@ struct Shared {
 
 impl Node {
     /// Loads the service's identity, enrolling first if need be, and keeps it renewed.
-    /// `own_address` is empty for all but the registry.
+    /// `own_address` is empty for all but the registry. Returns `None` if `shutdown` comes first.
     pub async fn join(
         store: Store,
         role: Role,
         options: &JoinOptions,
         own_address: &str,
         shutdown: CancellationToken,
-    ) -> Result<Self> {
+    ) -> Result<Option<Self>> {
         let joined = shutdown
             .run_until_cancelled(identity::join(&store, role, options, own_address))
             .await;
-        let stored = joined.ok_or_else(|| anyhow::anyhow!("stopped before joining"))??;
+        let Some(stored) = joined.transpose()? else {
+            tracing::info!("stopped while starting");
+            return Ok(None);
+        };
         let node = Self::new(store, stored, options.issuer.as_deref(), shutdown)?;
         node.follow_replicas(identity::CHANGES, identity::reload);
         node.follow_replicas(crate::revocations::CHANGES, |node| async move {
@@ -53,7 +56,7 @@ impl Node {
         });
         let (asker, own_address) = (node.clone(), own_address.to_owned());
         node.renew_with(move |keys| identity::ask_issuer(asker.clone(), keys, own_address.clone()));
-        Ok(node)
+        Ok(Some(node))
     }
 
     /// A node that renews nothing until [`Node::renew_with`] is called.

@@ -67,7 +67,9 @@ pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken
     let listener = Listener::bind(&options.service, routing.role)?;
     let socket = transport::udp::bind(listener.address())?;
     let store = options.service.open_store(routing.store)?;
-    let node = Node::join(store, routing.role, &options.join, "", shutdown).await?;
+    let Some(node) = Node::join(store, routing.role, &options.join, "", shutdown).await? else {
+        return Ok(());
+    };
     let station = Arc::new(Station {
         node: node.clone(),
         name: node.identity().name().to_owned(),

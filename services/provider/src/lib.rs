@@ -87,7 +87,9 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let store = options
         .database
         .open_store(&options.service, Role::Provider, STORE, MIGRATIONS)?;
-    let node = Node::join(store, Role::Provider, &options.join, "", shutdown).await?;
+    let Some(node) = Node::join(store, Role::Provider, &options.join, "", shutdown).await? else {
+        return Ok(());
+    };
     let provider = Provider {
         node: node.clone(),
         directory: Directory::follow(&node)?,

@@ -106,7 +106,10 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let store = options
         .database
         .open_store(&options.service, Role::Registry, STORE, &[])?;
-    let node = Node::join(store, Role::Registry, &options.join, &address, shutdown).await?;
+    let Some(node) = Node::join(store, Role::Registry, &options.join, &address, shutdown).await?
+    else {
+        return Ok(());
+    };
     let relay_key = node.store().write(relay::key).await?;
     let registry = Registry {
         node: node.clone(),

@@ -32,4 +32,5 @@ pub(crate) async fn insider(system: &System, role: Role, name: &str) -> Node {
     )
     .await
     .unwrap()
+    .unwrap()
 }
