@@ -33,6 +33,36 @@ async fn a_moved_meter_finds_its_new_gateway_and_the_old_one_hands_in_its_backlo
 }
 
 #[tokio::test]
+async fn a_value_that_a_former_gateway_held_up_does_not_replace_one_sent_since() {
+    let mut system = System::start().await;
+    let meter = system.meter("m", "").await;
+    meter.send(0..1, "").succeeds().await;
+    system.summary_at("m", 1).await;
+    system.stop("aggregator").await;
+    // Times of receipt are whole seconds.
+    let next_second = || tokio::time::sleep(std::time::Duration::from_secs(1));
+    next_second().await;
+    let mistake = system.path("mistake.csv");
+    let row = "2024-01-01T00:00:00Z,2024-01-01T00:30:00Z,999";
+    std::fs::write(&mistake, format!("start,end,import_Wh\n{row}\n")).unwrap();
+    let send = meter.once("--values interval --input").arg(mistake);
+    send.succeeds().await;
+    system.stop("gateway").await;
+    next_second().await;
+
+    system.launch("aggregator").await;
+    let moved = system.cli("meter move m --station aggregator");
+    moved.succeeds().await;
+    meter.send(0..2, "").succeeds().await;
+    system.summary_at("m", 2).await;
+    system.launch("gateway").await;
+    system.drained().await;
+    let summary = system.summary_at("m", 2).await;
+    assert_eq!(summary["import_wh"], 1 + 2);
+    assert_eq!(summary["corrections"], 0);
+}
+
+#[tokio::test]
 async fn a_meter_whose_gateway_is_gone_asks_the_registry_where_to_go() {
     let mut system = System::start().await;
     let meter = system.meter("m", "").await;

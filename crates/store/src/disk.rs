@@ -25,7 +25,7 @@ const RESERVE_BYTES: u64 = 64 << 20;
 pub(crate) struct Disk(sled::Db);
 
 impl Disk {
-    /// Opens or creates the store in `dir`.
+    /// Opens or creates the store in `dir`. An older one is labelled with the present version.
     pub(crate) fn open(
         dir: &Path,
         format: Format,
@@ -42,7 +42,14 @@ impl Disk {
             }
             file::save(&format_path, format, &())?;
         }
-        Self::open_unlabelled(dir, cache_bytes)
+        let opened = Self::open_unlabelled(dir, cache_bytes)?;
+        // An earlier release must not take up what this one writes. It cannot be running, since
+        // sled's lock is held.
+        let label = std::fs::read(&format_path).map_err(Error::io(&format_path))?;
+        if !label.starts_with(format.header().as_bytes()) {
+            file::save(&format_path, format, &())?;
+        }
+        Ok(opened)
     }
 
     pub(crate) fn open_unlabelled(dir: &Path, cache_bytes: u64) -> Result<(Self, Syncer), Error> {

@@ -130,6 +130,31 @@ async fn a_store_that_is_newer_foreign_or_in_use_is_refused() {
 }
 
 #[tokio::test]
+async fn an_older_store_opens_whole_and_is_then_too_new_for_its_own_release() {
+    let dir = tempfile::tempdir().unwrap();
+    let as_before = || {
+        Store::open(
+            dir.path(),
+            Format {
+                version: 1,
+                ..FORMAT
+            },
+            1 << 20,
+        )
+    };
+    let running = as_before().unwrap();
+    put(&running, &["kept"]).await;
+    assert!(matches!(open(dir.path()), Err(Error::Locked(_))));
+    drop(running);
+    drop(as_before().unwrap());
+
+    let upgraded = open(dir.path()).unwrap();
+    let rows = upgraded.peek(|txn| txn.scan(&WORDS, Span::all(), 9));
+    assert_eq!(words(rows), ["kept"]);
+    assert!(matches!(as_before(), Err(Error::Newer { found: 2, .. })));
+}
+
+#[tokio::test]
 async fn a_store_that_lost_commits_is_reported_and_not_opened_empty() {
     let dir = tempfile::tempdir().unwrap();
     put(&open(dir.path()).unwrap(), &["precious"]).await;

@@ -128,10 +128,7 @@ impl Ingest {
                 };
                 for item in items {
                     match item {
-                        Item::Reading(reading) => arrived.push(Stored {
-                            reading,
-                            received_at,
-                        }),
+                        Item::Reading(reading) => arrived.push(Stored::new(reading, received_at)),
                         Item::Alarm(alarm) => alarms::raise(txn, Alarm::from_meter(meter, alarm))?,
                         Item::CommandResult(result) => commands::note_result(txn, meter, &result)?,
                         Item::Unknown(kind) => {

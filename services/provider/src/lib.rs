@@ -27,9 +27,10 @@ use tonic::service::Routes;
 
 pub use crate::readings::{MIGRATIONS, copy_into_sql};
 
+/// Version 1 lacks the time of a reading's latest copy, which is then that of its first.
 pub const STORE: Format = Format {
     kind: "provider store",
-    version: 1,
+    version: 2,
 };
 
 #[derive(Clone, clap::Args)]

@@ -162,7 +162,7 @@ impl System {
     pub(crate) fn store(&self, role: Role, name: &str, dir: &str) -> Store {
         let format = Format {
             kind: format!("{role} store").leak(),
-            version: 1,
+            version: if role == Role::Provider { 2 } else { 1 },
         };
         match self.databases.get(name) {
             Some(database) => Store::connect(&self.path(dir), format, database, &[]).unwrap(),

@@ -9,7 +9,7 @@ const CACHE_BYTES: u64 = 64 << 20;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// The directory of a stopped registry or provider. It is left as it is
+    /// The directory of a stopped registry or provider. It keeps its data
     #[arg(long, value_name = "DIR")]
     dir: PathBuf,
     #[command(flatten)]

@@ -27,6 +27,9 @@ pub(crate) struct Block {
     received: Vec<i64>,
     #[prost(uint64, tag = "6")]
     scale: u64,
+    /// From `received` to the latest copy. Empty if no reading has been repeated.
+    #[prost(sint64, repeated, tag = "7")]
+    confirmed_after: Vec<i64>,
 }
 
 impl Block {
@@ -47,6 +50,8 @@ impl Block {
                 .flat_map(|run| [run[0], run.len() as i64])
                 .collect()
         };
+        let confirmed_after = |stored: &Stored| (stored.confirmed_at - stored.received_at) as i64;
+        let has_repeats = readings.iter().any(|stored| confirmed_after(stored) != 0);
         Self {
             times: runs(|stored| stored.reading.time.into()),
             seconds: runs(|stored| stored.reading.seconds.into()),
@@ -60,18 +65,31 @@ impl Block {
             }),
             received: runs(|stored| stored.received_at as i64),
             scale,
+            confirmed_after: if has_repeats {
+                runs(confirmed_after)
+            } else {
+                Vec::new()
+            },
         }
     }
 
     pub(super) fn unpack(&self, channel: Channel) -> Result<Vec<Stored>> {
-        let mut columns = [&self.times, &self.seconds, &self.flags, &self.received].map(|runs| {
+        let mut columns = [
+            &self.times,
+            &self.seconds,
+            &self.flags,
+            &self.received,
+            &self.confirmed_after,
+        ]
+        .map(|runs| {
             sums(
                 runs.chunks_exact(2)
                     .flat_map(|run| std::iter::repeat_n(run[0], run[1] as usize)),
             )
         });
         let row = |value: i64| {
-            let [time, seconds, flags, received] = columns.each_mut().map(Iterator::next);
+            let [time, seconds, flags, received, confirmed_after] =
+                columns.each_mut().map(Iterator::next);
             let reading = Reading {
                 channel,
                 time: time?.try_into().ok()?,
@@ -80,9 +98,12 @@ impl Block {
                 quality: Quality::from_code((flags? % RESTARTED).try_into().ok()?)?,
                 restarted: flags? & RESTARTED != 0,
             };
+            let received_at: u64 = received?.try_into().ok()?;
             Some(Stored {
                 reading,
-                received_at: received?.try_into().ok()?,
+                received_at,
+                confirmed_at: received_at
+                    .checked_add(confirmed_after.unwrap_or(0).try_into().ok()?)?,
             })
         };
         // With room for the reading that is usually added next.

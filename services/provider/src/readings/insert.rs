@@ -16,8 +16,8 @@ pub(crate) struct Changes {
     pub(crate) register_resets: Vec<u32>,
 }
 
-/// Stores `arrived`, which is in order of arrival. A repeat changes nothing. A different value
-/// corrects the stored one, unless the station received it earlier than that.
+/// Stores `arrived`, which is in order of arrival. A repeat only confirms the stored value. A
+/// different value corrects it, unless the station received that before the last confirmation.
 pub(crate) fn insert(txn: &mut Txn, meter: &str, mut arrived: Vec<Stored>) -> Result<Changes> {
     arrived.sort_by_key(Position::of);
     let mut changes = Changes::default();
@@ -39,11 +39,13 @@ fn insert_rows(
     arrived: &[Stored],
     changes: &mut Changes,
 ) -> Result<()> {
-    let (mut readings, before) = (sql::neighbours(sql, meter, arrived)?, changes.changed.len());
-    arrived
-        .iter()
-        .for_each(|stored| merge(&mut readings, *stored, changes));
-    sql::write(sql, meter, &changes.changed[before..])
+    let (mut readings, mut rows) = (sql::neighbours(sql, meter, arrived)?, Vec::new());
+    for new in arrived {
+        if let Some(row) = merge(&mut readings, *new, changes) {
+            push_latest(&mut rows, row);
+        }
+    }
+    sql::write(sql, meter, &rows)
 }
 
 /// The block in which a reading belongs. A channel without blocks has an empty one.
@@ -103,10 +105,10 @@ fn insert_into_block<'a>(
                 next_start.is_none_or(|next| stored.reading.time < next)
             }));
 
-    let before = changes.changed.len();
-    here.iter()
-        .for_each(|stored| merge(&mut readings, *stored, changes));
-    if changes.changed.len() == before {
+    let merged = here
+        .iter()
+        .filter_map(|new| merge(&mut readings, *new, changes));
+    if merged.count() == 0 {
         return Ok(later);
     }
     // The last block is filled, since time goes on; others are split evenly, to leave room.
@@ -128,21 +130,24 @@ fn insert_into_block<'a>(
     Ok(later)
 }
 
-fn merge(readings: &mut Vec<Stored>, mut new: Stored, changes: &mut Changes) {
+/// Returns what is now stored at the time of `new`, if that is not what it was.
+fn merge(readings: &mut Vec<Stored>, mut new: Stored, changes: &mut Changes) -> Option<Stored> {
     match readings.binary_search_by_key(&new.reading.time, |stored| stored.reading.time) {
         Ok(index) => {
+            let held = &mut readings[index];
             // A file that is read again does not know of the swap that a live port once saw.
-            new.reading.restarted |= readings[index].reading.restarted;
-            if new.reading == readings[index].reading
-                || new.received_at < readings[index].received_at
-            {
-                return;
+            new.reading.restarted |= held.reading.restarted;
+            if new.reading == held.reading {
+                return (new.received_at > held.confirmed_at).then(|| {
+                    held.confirmed_at = new.received_at;
+                    *held
+                });
             }
-            readings[index] = new;
+            if new.received_at < held.confirmed_at {
+                return None;
+            }
+            *held = new;
             changes.corrections += 1;
-            changes
-                .changed
-                .pop_if(|last| Position::of(last) == Position::of(&new));
         }
         Err(index) => {
             let fell = readings[..index]
@@ -157,5 +162,12 @@ fn merge(readings: &mut Vec<Stored>, mut new: Stored, changes: &mut Changes) {
             readings.insert(index, new);
         }
     }
-    changes.changed.push(new);
+    push_latest(&mut changes.changed, new);
+    Some(new)
+}
+
+/// Appends to a list in order of position, in place of an earlier state of the same reading.
+fn push_latest(list: &mut Vec<Stored>, stored: Stored) {
+    list.pop_if(|last| Position::of(last) == Position::of(&stored));
+    list.push(stored);
 }

@@ -23,7 +23,20 @@ pub(crate) const BLOCKS: Table<Block> = Table::new("readings");
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Stored {
     pub(crate) reading: Reading,
+    /// When a station received this value's first copy to arrive here.
     pub(crate) received_at: u64,
+    /// When one received its latest copy. What was received before that cannot correct it.
+    confirmed_at: u64,
+}
+
+impl Stored {
+    pub(crate) fn new(reading: Reading, received_at: u64) -> Self {
+        Self {
+            reading,
+            received_at,
+            confirmed_at: received_at,
+        }
+    }
 }
 
 fn block_key(meter: &str, channel: Channel, time: u32) -> Vec<u8> {

@@ -28,6 +28,9 @@ pub const MIGRATIONS: &[&str] = &["
         PRIMARY KEY (meter, device, quantity, kind, tariff, time)
     );
     COMMENT ON COLUMN readings.value IS 'mWh, mvarh or mL, by quantity';
+", "
+    ALTER TABLE readings ADD confirmed_at timestamptz;
+    COMMENT ON COLUMN readings.confirmed_at IS 'when the value was last received, if it has been repeated';
 "];
 
 /// Rows of the meter `$1`, as [`stored`] reads them.
@@ -35,7 +38,8 @@ macro_rules! select {
     ($rest:literal) => {
         concat!(
             "SELECT device, quantity::text, kind::text, tariff, extract(epoch FROM time)::bigint, seconds, value,
-                    quality::text, restarted, extract(epoch FROM received_at)::bigint
+                    quality::text, restarted, extract(epoch FROM received_at)::bigint,
+                    extract(epoch FROM greatest(received_at, confirmed_at))::bigint
              FROM readings WHERE meter = $1 AND ",
             $rest
         )
@@ -117,12 +121,13 @@ pub(super) fn next_channel(
 pub(super) fn write(sql: &dyn Sql, meter: &str, readings: &[Stored]) -> Result<()> {
     const UPSERT: &str = "
         INSERT INTO readings
-        SELECT $1, $2, $3::text::quantity, $4::text::kind, $5, to_timestamp(time), seconds, value, quality::quality, restarted, to_timestamp(received)
-        FROM unnest($6::bigint[], $7::bigint[], $8::bigint[], $9::text[], $10::boolean[], $11::bigint[])
-            AS new (time, seconds, value, quality, restarted, received)
+        SELECT $1, $2, $3::text::quantity, $4::text::kind, $5, to_timestamp(time), seconds, value, quality::quality, restarted,
+            to_timestamp(received), to_timestamp(nullif(confirmed, received))
+        FROM unnest($6::bigint[], $7::bigint[], $8::bigint[], $9::text[], $10::boolean[], $11::bigint[], $12::bigint[])
+            AS new (time, seconds, value, quality, restarted, received, confirmed)
         ON CONFLICT (meter, device, quantity, kind, tariff, time) DO UPDATE
-        SET (seconds, value, quality, restarted, received_at) =
-            (excluded.seconds, excluded.value, excluded.quality, excluded.restarted, excluded.received_at)";
+        SET (seconds, value, quality, restarted, received_at, confirmed_at) =
+            (excluded.seconds, excluded.value, excluded.quality, excluded.restarted, excluded.received_at, excluded.confirmed_at)";
     let Some(first) = readings.first() else {
         return Ok(());
     };
@@ -137,9 +142,10 @@ pub(super) fn write(sql: &dyn Sql, meter: &str, readings: &[Stored]) -> Result<(
         column(|stored| stored.reading.time.into()),
         column(|stored| stored.reading.seconds.into()),
     );
-    let (values, received) = (
+    let (values, received, confirmed) = (
         column(|stored| stored.reading.value),
         column(|stored| stored.received_at),
+        column(|stored| stored.confirmed_at),
     );
     let qualities: Vec<_> = readings
         .iter()
@@ -153,7 +159,7 @@ pub(super) fn write(sql: &dyn Sql, meter: &str, readings: &[Stored]) -> Result<(
         UPSERT,
         &[
             &meter, &device, &quantity, &kind, &tariff, &times, &seconds, &values, &qualities,
-            &restarted, &received,
+            &restarted, &received, &confirmed,
         ],
     )?;
     Ok(())
@@ -210,6 +216,7 @@ fn stored(row: &Row) -> Result<Stored> {
         Some(Stored {
             reading,
             received_at: large(9)?,
+            confirmed_at: large(10)?,
         })
     };
     parse().ok_or_else(damaged)

@@ -35,10 +35,10 @@ fn select(txn: &Txn, mut selection: Selection, limit: usize) -> Vec<Stored> {
 }
 
 fn register(time: u32, value: u64, received_at: u64) -> Stored {
-    Stored {
-        reading: Reading::register(Quantity::Import, time, value),
+    Stored::new(
+        Reading::register(Quantity::Import, time, value),
         received_at,
-    }
+    )
 }
 
 proptest! {
@@ -54,13 +54,14 @@ proptest! {
             let mut model = BTreeMap::<Position, Stored>::new();
             for (received_at, batch) in (1..).zip(batches) {
                 let reading = |(quantity, time, value)| Reading::interval(Quantity::from_code(quantity).unwrap(), time, 1, value * (Reading::MAX_VALUE / 2));
-                let arrived: Vec<_> = batch.into_iter().map(|row| Stored { reading: reading(row), received_at }).collect();
+                let arrived: Vec<_> = batch.into_iter().map(|row| Stored::new(reading(row), received_at)).collect();
                 let mut corrections = 0;
                 for new in &arrived {
                     let held = model.entry(Position::of(new)).or_insert(*new);
                     if held.reading != new.reading {
                         (*held, corrections) = (*new, corrections + 1);
                     }
+                    held.confirmed_at = received_at;
                 }
                 insert(txn, "m10", arrived.clone()).unwrap();
                 assert_eq!(insert(txn, "m1", arrived).unwrap().corrections, corrections);
@@ -85,6 +86,42 @@ fn a_value_that_was_held_up_on_the_way_does_not_undo_a_correction() {
             select(txn, Selection::new("m".into(), 0..9), 9),
             [register(1, 7, 200)]
         );
+    });
+}
+
+#[test]
+fn the_value_received_last_stands_in_every_order_of_arrival() {
+    let sent = [
+        register(1, 7, 100),
+        register(1, 5, 200),
+        register(1, 7, 300),
+    ];
+    for order in [
+        [0, 1, 2],
+        [0, 2, 1],
+        [1, 0, 2],
+        [1, 2, 0],
+        [2, 0, 1],
+        [2, 1, 0],
+    ] {
+        in_transaction(move |txn| {
+            for index in order {
+                insert(txn, "m", vec![sent[index]]).unwrap();
+            }
+            let stored = select(txn, Selection::new("m".into(), 0..9), 9);
+            assert_eq!(stored[0].reading.value, 7, "{order:?}");
+        });
+    }
+}
+
+#[test]
+fn a_repeat_is_no_news_and_keeps_the_first_time_of_receipt() {
+    in_transaction(|txn| {
+        insert(txn, "m", vec![register(1, 7, 100)]).unwrap();
+        let changes = insert(txn, "m", vec![register(1, 7, 300)]).unwrap();
+        assert_eq!(changes, insert::Changes::default());
+        let stored = select(txn, Selection::new("m".into(), 0..9), 9);
+        assert_eq!(stored[0].received_at, 100);
     });
 }
 
@@ -151,14 +188,12 @@ fn retention_cuts_inside_a_block() {
 
 #[test]
 fn a_regular_series_takes_little_more_than_its_values() {
-    let half_hour = |n: u32| Stored {
-        reading: Reading::interval(
-            Quantity::Import,
-            1800 * n,
-            1800,
-            u64::from(n * 7919 % 900) * 1000,
-        ),
-        received_at: 9,
+    let half_hour = |n: u32| {
+        let value = u64::from(n * 7919 % 900) * 1000;
+        Stored::new(
+            Reading::interval(Quantity::Import, 1800 * n, 1800, value),
+            9,
+        )
     };
     let readings: Vec<_> = (0..MAX_READINGS as u32).map(half_hour).collect();
     let block = Block::pack(&readings);
