@@ -25,6 +25,7 @@ mod london;
 mod manual;
 mod moves;
 mod postgres;
+mod releases;
 mod renewal;
 mod revocation;
 mod samples;

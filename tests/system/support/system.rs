@@ -41,7 +41,11 @@ impl System {
 
     /// With nothing running yet.
     pub(crate) fn planned() -> Self {
-        let dir = tempfile::tempdir().unwrap();
+        Self::at(tempfile::tempdir().unwrap())
+    }
+
+    /// Goes on from whatever `gridseal dev` has left in `dir`.
+    pub(crate) fn at(dir: TempDir) -> Self {
         Self {
             cluster: Cluster::plan(Path::new(GRIDSEAL), dir.path(), 0).unwrap(),
             databases: BTreeMap::new(),
