@@ -231,7 +231,7 @@ async fn a_station_can_submit_only_for_the_meters_below_it() {
         system.summary_at(name, 1).await;
     }
     let node = insider(&system, Role::Gateway, "captured").await;
-    let directory = Directory::follow(&node).unwrap();
+    let directory = Directory::follow(&node).await.unwrap();
     let mut link = Uplink::open(
         &node,
         &directory,

@@ -1,8 +1,11 @@
 //! Moving a meter, which learns of it over the radio.
 
-use gridseal_api::v1::Role;
+use std::time::Duration;
 
-use crate::support::{System, eventually};
+use gridseal_api::v1::Role;
+use rustix::process::Signal;
+
+use crate::support::{System, eventually, signal};
 
 #[tokio::test]
 async fn a_moved_meter_finds_its_new_gateway_and_the_old_one_hands_in_its_backlog() {
@@ -40,7 +43,7 @@ async fn a_value_that_a_former_gateway_held_up_does_not_replace_one_sent_since()
     system.summary_at("m", 1).await;
     system.stop("aggregator").await;
     // Times of receipt are whole seconds.
-    let next_second = || tokio::time::sleep(std::time::Duration::from_secs(1));
+    let next_second = || tokio::time::sleep(Duration::from_secs(1));
     next_second().await;
     let mistake = system.path("mistake.csv");
     let row = "2024-01-01T00:00:00Z,2024-01-01T00:30:00Z,999";
@@ -83,14 +86,20 @@ async fn a_new_provider_gets_only_what_comes_after_the_move_and_takes_over_the_c
     system.stop("aggregator").await;
     meter.send(0..10, "").succeeds().await;
     // Times of receipt are whole seconds.
-    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    tokio::time::sleep(Duration::from_secs(1)).await;
     system
         .cli("meter move m --provider second")
         .succeeds()
         .await;
     meter.send(10..14, "").succeeds().await;
 
-    system.launch("aggregator").await;
+    // The aggregator has missed the move, and its gateway finds it before the registry answers.
+    let registry = system.cluster.process_id("registry").unwrap();
+    signal(registry, Signal::STOP);
+    tokio::join!(system.launch("aggregator"), async {
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        signal(registry, Signal::CONT);
+    });
     system.summary_at("m --provider provider", 10).await;
     system.summary_at("m", 4).await;
     let _running = meter.command("run --poll-interval 200ms").spawn();

@@ -3,13 +3,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use gridseal_api::Result;
 use gridseal_api::v1::directory_service_client::DirectoryServiceClient;
 use gridseal_api::v1::{MeterEntry, ServiceEntry, WatchDirectoryRequest, WatchDirectoryResponse};
 use gridseal_protocol::{CaPublicKey, Certificate, CertifiedKey, Handle};
 use gridseal_store::{Span, Table, Txn};
-use tokio::sync::{broadcast, watch};
+use tokio::sync::{Notify, broadcast, watch};
 
 use crate::process::describe;
 use crate::server::MAX_LIST_MESSAGE;
@@ -21,6 +22,8 @@ pub const METERS: Table<MeterEntry> = Table::new("directory meters");
 const SERVED: Table<Served> = Table::new("directory served");
 const SERVICES: Table<ServiceEntry> = Table::new("directory services");
 const CURSOR: Table<u64> = Table::new("directory cursor");
+
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Gateways, aggregators and providers by name.
 #[derive(Clone)]
@@ -100,17 +103,27 @@ pub struct Directory {
     node: Node,
     services: watch::Sender<Services>,
     withdrawn: broadcast::Sender<Handle>,
+    /// Is told when the copy has caught up, or cannot for now.
+    settled: Arc<Notify>,
 }
 
 impl Directory {
-    pub fn follow(node: &Node) -> Result<Self> {
+    /// Returns once the copy has caught up, so that a service does not act on moves and revocations
+    /// as they stood when it stopped. It gives up on a registry that is away or slow.
+    pub async fn follow(node: &Node) -> Result<Self> {
         let services = watch::Sender::new(node.store().peek(Services::load)?);
         let directory = Self {
             node: node.clone(),
             services,
             withdrawn: broadcast::Sender::new(1024),
+            settled: Arc::default(),
         };
         node.spawn(directory.clone().run());
+        tokio::select! {
+            () = directory.settled.notified() => {}
+            () = tokio::time::sleep(CATCH_UP_PATIENCE) => {}
+            () = node.shutdown().cancelled() => {}
+        }
         Ok(directory)
     }
 
@@ -140,6 +153,7 @@ impl Directory {
                     if backoff.is_fresh() {
                         tracing::warn!(cause = describe(&error), "not following the registry; working from the stored directory");
                     }
+                    self.settled.notify_one();
                     backoff.pause().await;
                 }
                 // Reconnects before the registry closes the connection of the old certificate.
@@ -168,6 +182,7 @@ impl Directory {
             self.apply(update).await?;
             if caught_up && !std::mem::replace(&mut announced, true) {
                 tracing::info!("the directory is up to date");
+                self.settled.notify_one();
                 backoff.reset();
                 self.renew_if_superseded();
             }

@@ -74,7 +74,7 @@ pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken
         node: node.clone(),
         name: node.identity().name().to_owned(),
         routing,
-        directory: Directory::follow(&node)?,
+        directory: Directory::follow(&node).await?,
         mailbox: Mailbox::open(&node),
         outbox: Outbox::new(u64::from(options.outbox_mib) << 20),
     });

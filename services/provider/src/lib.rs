@@ -93,7 +93,7 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     };
     let provider = Provider {
         node: node.clone(),
-        directory: Directory::follow(&node)?,
+        directory: Directory::follow(&node).await?,
         mailbox: Mailbox::open(&node),
         stream_bytes: u64::from(options.stream_mib) << 20,
         sending: Arc::default(),

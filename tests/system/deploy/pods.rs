@@ -6,13 +6,13 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::PathBuf;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::chart::{SCALED_OUT, named, of_kind, pod_of, render, selects};
 use super::containers::{Containers, IMAGE};
 use super::{all_is_well, items, text};
-use crate::support::{GRIDSEAL, Program, eventually};
+use crate::support::{GRIDSEAL, Program, eventually, signal};
 
 /// Of the containers' network, which exists only in the test's namespace.
 const PREFIX: &str = "10.89.7";
@@ -298,7 +298,6 @@ async fn the_scaled_out_values_carry_readings() {
     let remove = release.containers.podman("rm --all --force --time 0");
     remove.succeeds().await;
     // SIGTERM would wait for the connections of the containers that are gone.
-    let pid = Pid::from_raw(database.child.id().unwrap() as i32).unwrap();
-    kill_process(pid, Signal::INT).unwrap();
+    signal(database.child.id().unwrap(), Signal::INT);
     database.child.wait().await.unwrap();
 }

@@ -20,7 +20,7 @@ pub(crate) use self::browser::Browser;
 pub(crate) use self::insider::insider;
 pub(crate) use self::meter::Meter;
 pub(crate) use self::network::Network;
-pub(crate) use self::program::{Background, GRIDSEAL, METER, Program};
+pub(crate) use self::program::{Background, GRIDSEAL, METER, Program, signal};
 pub(crate) use self::radio::Radio;
 pub(crate) use self::shell::Shell;
 pub(crate) use self::system::System;

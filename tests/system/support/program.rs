@@ -98,6 +98,10 @@ impl Program {
     }
 }
 
+pub(crate) fn signal(process_id: u32, signal: Signal) {
+    kill_process(Pid::from_raw(process_id as i32).unwrap(), signal).unwrap();
+}
+
 /// A running program, which is killed when this is dropped.
 pub(crate) struct Background {
     pub(crate) child: Child,
@@ -115,11 +119,7 @@ impl Background {
 
     /// Sends SIGTERM, and checks that it stops cleanly.
     pub(crate) async fn stop(mut self) {
-        kill_process(
-            Pid::from_raw(self.child.id().unwrap() as i32).unwrap(),
-            Signal::TERM,
-        )
-        .unwrap();
+        signal(self.child.id().unwrap(), Signal::TERM);
         assert!(
             tokio::time::timeout(PATIENCE, self.child.wait())
                 .await
