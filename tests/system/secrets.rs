@@ -95,14 +95,16 @@ impl Declared {
     }
 
     fn serve(&self, name: &str) -> Program {
-        let join = |issuer| {
-            let issuer = self.address(issuer);
-            format!("--secret-file {name}.secret --issuer {issuer} --join-timeout 90s")
-        };
+        let issuer = if name == "registry" { "ca" } else { "registry" };
+        self.serve_under(name, &self.address(issuer))
+    }
+
+    fn serve_under(&self, name: &str, issuer: &str) -> Program {
+        let join = format!("--secret-file {name}.secret --issuer {issuer} --join-timeout 90s");
         let flags = match name {
             "ca" => "--registry-secret-file registry.secret".into(),
-            "registry" => join("ca") + " --members-file members.toml",
-            _ => join("registry"),
+            "registry" => join + " --members-file members.toml",
+            _ => join,
         };
         self.cli(&format!("serve {name} --log error --dir {name} {flags}"))
             .arg(format!("--listen={}", self.address(name)))
@@ -186,25 +188,25 @@ async fn a_system_comes_up_from_secrets_alone_and_again_after_a_restart() {
 async fn what_is_stopped_while_it_waits_to_join_ends_cleanly() {
     let system = Declared::planned().await;
     let meter = Meter::at(system.dir.path().join("m"));
-    let agent = |flags| {
-        (meter.command("run --simulate --log error").words(flags))
-            .arg(format!("--registry={}", system.address("registry")))
+    let agent = |registry: &str| {
+        (meter.command("run --simulate --log error"))
+            .arg(format!("--registry={registry}"))
             .arg("--secret-file")
             .arg(system.dir.path().join("m.secret"))
     };
-    for (issuer, program) in [
-        ("ca", system.serve("registry")),
-        ("registry", system.serve("gateway")),
-        ("registry", system.serve("provider")),
-        ("registry", agent("")),
-    ] {
-        let silent = TcpListener::bind(system.address(issuer)).await.unwrap();
-        let joining = program.spawn();
+    for name in ["registry", "gateway", "provider", "agent"] {
+        // A new port each time: a child that another test is starting can hold a closed one open.
+        let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let issuer = silent.local_addr().unwrap().to_string();
+        let joining = match name {
+            "agent" => agent(&issuer).spawn(),
+            _ => system.serve_under(name, &issuer).spawn(),
+        };
         let call = tokio::time::timeout(PATIENCE, silent.accept()).await;
         let _unanswered = call.unwrap().unwrap();
         joining.stop().await;
     }
-    let unfinished = agent("--once --timeout 1");
+    let unfinished = agent(&system.address("registry")).words("--once --timeout 1");
     unfinished.fails(&["stopped before enrolling"]).await;
 }
 
