@@ -26,6 +26,22 @@ groups:
           summary: "{{ $labels.instance }} has no link to {{ $labels.upstream }}"
           description: Readings wait and commands do not arrive. The station's log has the cause.
 
+      - alert: GridsealQueueStalled
+        expr: gridseal_outbox_stalled_seconds > 900
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The queue of {{ $labels.instance }} for {{ $labels.upstream }} does not move: {{ $labels.reason }}"
+          description: Run gridseal status, which names the cause.
+
+      - alert: GridsealMetersStranded
+        expr: gridseal_stranded_meters > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} meters depend on a revoked service"
+          description: Their readings reach no provider. gridseal status names the service; replace it or move the meters.
+
       - alert: GridsealOutboxOld
         expr: gridseal_outbox_age_seconds > 3600
         for: 5m
@@ -40,7 +56,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} holds over 768 MiB for {{ $labels.upstream }}"
-          description: At --outbox-mib, 1,024 by default, it stops acknowledging new data.
+          description: At --outbox-mib, 1,024 by default, it stops acknowledging readings.
 
       - alert: GridsealDataRefused
         expr: gridseal_outbox_bytes{state="refused"} > 0
@@ -49,6 +65,14 @@ groups:
         annotations:
           summary: "{{ $labels.upstream }} keeps refusing data from {{ $labels.instance }}"
           description: It lacks room, or its directory does not place the meters below this station.
+
+      - alert: GridsealPayloadsUnread
+        expr: gridseal_unread_payloads > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps {{ $value }} payloads that it cannot read"
+          description: Upgrade the provider. gridseal alarms list names the meters.
 
       - alert: GridsealHandshakesRefused
         expr: |
@@ -77,6 +101,14 @@ groups:
           summary: "Calls to {{ $labels.instance }} fail through no fault of the callers"
           description: Read its log, and check the database or the CA if it has one.
 
+      - alert: GridsealMetersSilent
+        expr: sum without (state) (gridseal_meters{state="silent"}) > 0.01 * sum without (state) (gridseal_meters)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} meters of {{ $labels.instance }} are silent, which is over 1% of them"
+          description: "`gridseal meter list --silent` names them. If they share a station, look there first."
+
       - alert: GridsealCertificateExpiring
         expr: gridseal_certificate_expiry_seconds < 30 * 86400
         for: 15m
@@ -92,3 +124,19 @@ groups:
         annotations:
           summary: "The certificate of {{ $labels.instance }} expires within 7 days"
           description: After that, other services refuse it until it has renewed.
+
+      - alert: GridsealRootExpiring
+        expr: gridseal_root_expiry_seconds < 365 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The root of {{ $labels.instance }} expires within a year"
+          description: Replace it with gridseal ca rotate. Every meter must call in before the old root can be retired.
+
+      - alert: GridsealRootAboutToExpire
+        expr: gridseal_root_expiry_seconds < 90 * 86400
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "The root of {{ $labels.instance }} has expired, or does within 90 days"
+          description: Every certificate under it ends at that moment. gridseal ca rotate status shows what is left to do.

@@ -67,7 +67,7 @@ ca: {}
 registry: {}
 
 # `upstream` is an aggregator, or for a BAN gateway another gateway. It may be left out while
-# there is one aggregator, and cannot change later.
+# there is one aggregator. `standby` is a second upstream, which gets the data while the first is away.
 gateways:
   - name: gateway
 aggregators:

@@ -1,3 +1,5 @@
+//! Generates the Rust code of the protos.
+
 use std::path::PathBuf;
 use std::{env, fs};
 
@@ -17,6 +19,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         descriptors.encode_to_vec(),
     )?;
     tonic_prost_build::configure()
+        .btree_map(".")
         // These hold secrets, and get a `Debug` that hides them.
         .skip_debug(
             [
@@ -24,6 +27,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 "EnrollRequest",
                 "StationSecrets",
                 "MeterProfile",
+                "StationAccess",
             ]
             .map(|name| format!(".gridseal.v1.{name}")),
         )

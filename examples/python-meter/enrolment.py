@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import os
 import socket
 import struct
 from dataclasses import dataclass
@@ -29,11 +28,18 @@ from notation import (
     compressed,
     sign,
 )
+from storage import store
 
 STATIONS = (2, 3)
 PEAS, TIME = 1, 16
 TIMEOUT = 30
 MAX_ANSWER = 1 << 16
+
+
+@dataclass(frozen=True)
+class Series:
+    id: int
+    provider_key: bytes
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +53,8 @@ class Profile:
     station_key: PublicKey
     time: Certificate
     time_key: PublicKey
+    # None if the services cannot carry sealed items.
+    series: Series | None
 
 
 def enrol(directory: Path, text: str) -> None:
@@ -61,9 +69,10 @@ def enrol(directory: Path, text: str) -> None:
     k, request = _request(directory / "request", hashlib.sha256(secret).digest())
     with socket.create_connection(_host_and_port(address), TIMEOUT) as stream:
         tls = _connect(stream, fingerprint)
-        answer = _call(tls, address, field(1, secret) + field(2, field(2, request)))
+        keys, can_seal = field(2, field(2, request)), field(20, True)
+        answer = _call(tls, address, field(1, secret) + keys + can_seal)
     _accept(k, answer)
-    _store(directory / "enrolment", answer)
+    store(directory / "enrolment", answer)
 
 
 def load(directory: Path) -> Profile:
@@ -78,7 +87,7 @@ def _request(path: Path, context: bytes) -> tuple[int, bytes]:
     if not path.exists() or path.read_bytes()[:32] != context:
         key = ec.generate_private_key(CURVE)
         request = compressed(key) + sign(key, "request", compressed(key), context)
-        _store(path, context + key.private_numbers().private_value.to_bytes(32) + request)
+        store(path, context + key.private_numbers().private_value.to_bytes(32) + request)
     stored = path.read_bytes()
     return int.from_bytes(stored[32:64]), stored[64:]
 
@@ -97,6 +106,10 @@ def _accept(k: int, answer: bytes) -> Profile:
     for shown, purpose in ((station, PEAS), (time, TIME)):
         if shown.entity not in STATIONS or shown.purpose != purpose:
             raise MeterError("the profile has a certificate for something else")
+    series = None
+    if 20 in profile:
+        last = Message(profile[20])
+        series = Series(last.integers[1], last[2])
     return Profile(
         key=key,
         certificate=certificate,
@@ -107,6 +120,7 @@ def _accept(k: int, answer: bytes) -> Profile:
         station_key=station.public_key(issuing_key),
         time=time,
         time_key=time.public_key(issuing_key),
+        series=series,
     )
 
 
@@ -172,18 +186,3 @@ def _call(tls: SSL.Connection, address: str, request: bytes) -> bytes:
 def _host_and_port(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
     return host.strip("[]"), int(port)
-
-
-def _store(path: Path, data: bytes) -> None:
-    """All or nothing, durably, and for the owner's eyes only."""
-    draft = path.with_suffix(".new")
-    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-    directory = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(directory)
-    finally:
-        os.close(directory)

@@ -1,7 +1,8 @@
-"""A small Gridseal meter: it enrols from a join token and sends readings with peas."""
+"""A small Gridseal meter: it enrols from a join token and sends sealed readings with peas."""
 
 import argparse
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -9,7 +10,9 @@ from OpenSSL import SSL
 
 import enrolment
 from encoding import Interval, payloads
+from journal import Journal
 from notation import MeterError
+from provider import Provider
 from station import Station
 
 
@@ -33,7 +36,7 @@ def main() -> None:
     enroll.add_argument("--token", required=True, help="from `gridseal meter add`")
     send = commands.add_parser("send", help="send a file's readings")
     send.add_argument("file", type=Path, help="lines of START,SECONDS,WATT_HOURS")
-    send.add_argument("--timeout", type=float, default=60, help="seconds for each record")
+    send.add_argument("--timeout", type=float, default=60, help="seconds to await an answer")
     for command in (enroll, send):
         command.add_argument("--dir", type=Path, required=True, help="the meter's files")
     arguments = parser.parse_args()
@@ -41,11 +44,18 @@ def main() -> None:
     if arguments.command == "enroll":
         enrolment.enrol(arguments.dir, arguments.token)
         return
-    station = Station(enrolment.load(arguments.dir))
+    profile = enrolment.load(arguments.dir)
+    station = Station(profile, arguments.timeout)
     readings = list(intervals(arguments.file.read_text("utf-8-sig").splitlines()))
-    for payload in payloads(readings):
-        station.deliver(payload, arguments.timeout)
-    print(f"{len(readings)} readings acknowledged")
+    packed = payloads(readings, int(time.time()))
+    if profile.series is None:
+        for payload in packed:
+            station.deliver(payload)
+        print(f"{len(readings)} readings acknowledged")
+    else:
+        journal = Journal(arguments.dir / "journal")
+        Provider(profile, profile.series, station, journal).deliver(packed, arguments.timeout)
+        print(f"{len(readings)} readings acknowledged, and confirmed by the provider")
 
 
 if __name__ == "__main__":

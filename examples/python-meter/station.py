@@ -19,8 +19,9 @@ FRESH_SECONDS = 30
 class Station:
     """The meter's conversation with its station."""
 
-    def __init__(self, profile: Profile) -> None:
+    def __init__(self, profile: Profile, patience: float) -> None:
         self._profile = profile
+        self._patience = patience
         family, kind, _, _, address = socket.getaddrinfo(
             *profile.station_address, type=socket.SOCK_DGRAM
         )[0]
@@ -30,16 +31,14 @@ class Station:
         self._epoch = 0.0
         self._chain: bytes | None = None
 
-    def deliver(self, payload: bytes, patience: float) -> None:
-        """Returns once the payload is on the station's disk."""
-        deadline = time.monotonic() + patience
+    def deliver(self, payload: bytes) -> bytes:
+        """Returns the ack's payload, once this one is on the station's disk."""
+        deadline = time.monotonic() + self._patience
         while time.monotonic() < deadline:
             if self._chain is None and self._ask_time():
                 self._chain = self._handshake()
-            if self._chain is not None:
-                self._chain = self._record(self._chain, payload)
-            if self._chain is not None:
-                return
+            if self._chain is not None and (ack := self._record(self._chain, payload)) is not None:
+                return ack
         raise MeterError("the station does not answer")
 
     def _now(self) -> int:
@@ -98,18 +97,18 @@ class Station:
         return self._exchange(start, read)
 
     def _record(self, chain: bytes, payload: bytes) -> bytes | None:
-        """The next chain key. Without an ack the session is over: its key has sealed once."""
+        """The ack's payload. Without an ack the session is over: its key has sealed once."""
         step = kdf("record/step", chain, size=104)
         locator, uplink, downlink, following = step[:8], step[8:40], step[40:72], step[72:]
 
         def read(ack: bytes) -> bytes | None:
             if not 13 <= len(ack) <= 116 or ack[0] != 0x21:
                 return None
-            # A full meter would look for commands in this payload.
-            unseal(downlink, ack, 1)
-            return following
+            return unseal(downlink, ack, 1)
 
-        return self._exchange(seal(uplink, b"\x20" + locator, payload), read)
+        answer = self._exchange(seal(uplink, b"\x20" + locator, payload), read)
+        self._chain = None if answer is None else following
+        return answer
 
     def _exchange(self, frame: bytes, read: Callable[[bytes], bytes | None]) -> bytes | None:
         """Repeats the identical bytes until `read` takes an answer. All else is ignored."""

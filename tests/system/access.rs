@@ -4,17 +4,17 @@ use gridseal_api::time;
 use gridseal_api::v1::delivery::Content;
 use gridseal_api::v1::{Batch, Delivery, Role};
 use gridseal_cli::Connection;
+use gridseal_client::{Dialer, Target, tls_key};
 use gridseal_link::{Mailbox, Uplink};
 use gridseal_protocol::payload;
 use gridseal_protocol::reading::{Quantity, Reading};
-use gridseal_runtime::client::{Dialer, Target};
 use gridseal_runtime::directory::Directory;
-use gridseal_runtime::identity::tls_key;
 use prost::Message;
 use prost_types::FileDescriptorSet;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
+use crate::scopes::Customers;
 use crate::support::{Radio, System, insider};
 
 const SERVICES: [Role; 5] = [
@@ -36,37 +36,69 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "Relay" => return server == Registry,
         "Exchange" => return matches!(server, Gateway | Aggregator),
         "Renew" if server == Ca => (&[Ca], &[Registry]),
-        "Renew" => (
+        "Renew" | "GetTrust" => (
             &[Registry],
-            &[Gateway, Aggregator, Provider, Admin, Operator, ReadOnly],
+            &[
+                Gateway, Aggregator, Provider, Admin, Operator, ReadOnly, Grid,
+            ],
         ),
-        "Issue" | "Revoke" | "SyncRevocations" => (&[Ca], &[Registry]),
+        "ListMembers" => (&[Registry], &[Admin, Operator, ReadOnly, Grid]),
+        "GetFeederTotals" => (&[Provider], &[Admin, Operator, ReadOnly, Grid]),
+        "Issue" | "Revoke" | "SyncRevocations" | "RotateKeys" => (&[Ca], &[Registry]),
         "WatchDirectory" => (&[Registry], &[Gateway, Aggregator, Provider]),
         "OpenLink" if server == Provider => (&[Provider], &[Aggregator]),
         "OpenLink" => (&[Gateway, Aggregator], &[Gateway]),
         "GetStatus" if server == Ca => (&[Ca], &[Registry, Admin, Operator, ReadOnly]),
         "GetStatus" => (&SERVICES, readers),
         "CreateBackup" => (&SERVICES, &[Admin]),
-        "ListAuditEntries" => (&[Registry, Provider], readers),
-        "GetMeter" | "ListMeters" | "CountMeters" | "ListMembers" | "GetCaStatus" => {
-            (&[Registry], readers)
-        }
+        "ListAuditEntries" => (&SERVICES, readers),
+        "GetMeter" | "ListMeters" | "CountMeters" | "GetCaStatus" => (&[Registry], readers),
         "AddMeter" | "AddMeters" | "MoveMeter" | "SetMeterGroups" | "ReplaceMeter"
         | "RevokeMeter" => (&[Registry], &[Admin, Operator]),
+        "SetMeterAttributes" | "ChangeTenant" | "UndoTenantChange" => {
+            (&[Registry], &[Admin, Operator])
+        }
+        "MoveGateway" | "MoveMeters" => (&[Registry], &[Admin]),
+        "EraseMeterDetails" => (&[Registry], &[Admin]),
+        "GetLastSeen" | "ListSeries" => (&[Provider], readers),
         "AddMember" | "SetMemberAddress" | "ReplaceMember" | "RevokeMember" => {
             (&[Registry], &[Admin])
         }
+        "StreamUsage" | "StreamSums" | "StreamGaps" => (&[Provider], readers),
         "ListReadings" | "StreamReadings" | "WatchReadings" | "GetSummary" | "GetTotals" => {
             (&[Provider], readers)
         }
         "GetActivity" | "GetCommand" | "ListCommands" | "ListAlarms" | "WatchAlarms" => {
             (&[Provider], readers)
         }
-        "SendCommand" => (&[Provider], &[Admin, Operator]),
-        "EraseMeter" => (&[Provider], &[Admin]),
+        "Rotate" | "ListStragglers" => (&[Registry], &[Admin]),
+        "DisposeOfQueue" => (&[Registry], &[Admin]),
+        "SendCommand" | "PreviewCommand" | "ApproveCommands" | "CancelCommands" => {
+            (&[Provider], &[Admin, Operator])
+        }
+        "ForbidDisconnection" => (&[Registry], &[Admin, Operator]),
+        "AllowDisconnection" => (&[Registry], &[Admin]),
+        "GetCorrections" => (&[Provider], readers),
+        "VoidReadings" | "UndoVoid" | "SetLimit" => (&[Provider], &[Admin, Operator]),
+        "EraseMeter" | "EraseReadings" => (&[Provider], &[Admin]),
         new => panic!("{new} has no rule; add one to the policy and one here"),
     };
     servers.contains(&server) && caller.is_some_and(|caller| callers.contains(&caller))
+}
+
+/// What a person who is scoped to a provider may call, of all that their role may.
+fn is_in_scope(server: Role, method: &str, scope: &str) -> bool {
+    let everywhere = "Check Watch Introduce Enroll Relay Exchange";
+    let at_shared_services = "ServerReflectionInfo GetStatus GetCaStatus Renew GetTrust GetMeter ListMeters CountMeters \
+        AddMeter AddMeters MoveMeter SetMeterGroups ForbidDisconnection AllowDisconnection SetMeterAttributes \
+        ChangeTenant UndoTenantChange EraseMeterDetails ReplaceMeter RevokeMeter ListMembers AddMember \
+        ReplaceMember RevokeMember";
+    let is_in = |names: &str| names.split(' ').any(|name| name == method);
+    is_in(everywhere)
+        || match server {
+            Role::Provider => scope == "provider",
+            _ => is_in(at_shared_services),
+        }
 }
 
 /// The path of every method that any server has.
@@ -127,43 +159,57 @@ fn target(system: &System, role: Role) -> Target {
 }
 
 #[tokio::test]
-async fn every_method_of_every_server_is_open_to_its_roles_alone() {
-    let system = System::start().await;
+async fn every_method_of_every_server_is_open_to_its_roles_and_scopes_alone() {
+    let mut system = System::start().await;
     let mut radio = Radio::enrolled(&system, "m", "").await;
     radio.deliver(0).await;
+    system.add(Role::Provider, "rival", "").await;
+    let rivals = Customers::of_rival(&system).await;
 
-    let mut callers = vec![(None, Dialer::trusting(&pem(&system, "ca.pem")))];
-    for role in [Role::Admin, Role::Operator, Role::ReadOnly] {
-        system.person(&format!("a-{role}"), &role.to_string()).await;
-        let connection = Connection::open(&system.path(&format!("a-{role}/context.toml")))
-            .await
-            .unwrap();
-        callers.push((Some(role), connection.dialer().clone()));
+    let mut callers = vec![(None, None, Dialer::trusting(&pem(&system, "ca.pem")))];
+    for role in [Role::Admin, Role::Operator, Role::ReadOnly, Role::Grid] {
+        for scope in [None, Some("provider"), Some("rival")] {
+            let name = format!("{role}-of-{}", scope.unwrap_or("all"));
+            let flag = scope.map(|scope| format!("--provider {scope}"));
+            system
+                .person(&name, &format!("{role} {}", flag.unwrap_or_default()))
+                .await;
+            let connection = Connection::open(&system.path(&format!("{name}/context.toml")))
+                .await
+                .unwrap();
+            callers.push((Some(role), scope, connection.dialer().clone()));
+        }
     }
     for role in &SERVICES[1..] {
-        callers.push((
-            Some(*role),
-            insider(&system, *role, &role.to_string()).await.dialer(),
-        ));
+        let dialer = insider(&system, *role, &role.to_string()).await.dialer();
+        callers.push((Some(*role), None, dialer));
     }
 
+    let paths = every_method();
     for server in SERVICES {
-        for (caller, dialer) in &callers {
+        for (caller, scope, dialer) in &callers {
             let channel = dialer.connect(&target(&system, server)).await.unwrap();
-            for path in every_method() {
-                let outcome = call(channel.clone(), &path).await;
+            let is_outsider = *scope == Some("provider") || *caller == Some(Role::Grid);
+            for path in &paths {
+                let outcome = call(channel.clone(), path).await;
                 let turned_away = outcome.as_ref().is_err_and(|status| match status.code() {
                     Code::Unauthenticated => status.message().contains("client certificate"),
                     code => matches!(code, Code::PermissionDenied | Code::Unimplemented),
                 });
-                let expected = may_call(server, path.rsplit('/').next().unwrap(), *caller);
+                let method = path.rsplit('/').next().unwrap();
+                let expected = may_call(server, method, *caller)
+                    && scope.is_none_or(|scope| is_in_scope(server, method, scope));
                 assert_eq!(
                     !turned_away, expected,
-                    "{caller:?} calling {path} at the {server}: {outcome:?}"
+                    "{caller:?} of {scope:?} calling {path} at the {server}: {outcome:?}"
                 );
+                if expected && is_outsider && !may_call(server, method, None) {
+                    rivals.stay_hidden(&channel, path).await;
+                }
             }
         }
     }
+    rivals.are_seen_and_unchanged(&system).await;
     radio.deliver(1).await;
     system.summary_at("m", 2).await;
 }
@@ -222,12 +268,8 @@ async fn a_station_can_submit_only_for_the_meters_below_it() {
         ("neighbour", "gateway"),
         ("above", "aggregator"),
     ] {
-        system
-            .meter(name, &format!("--station {station}"))
-            .await
-            .send(0..1, "")
-            .succeeds()
-            .await;
+        let mut meter = Radio::enrolled(&system, name, &format!("--station {station}")).await;
+        meter.send_half_hours(0..1).await;
         system.summary_at(name, 1).await;
     }
     let node = insider(&system, Role::Gateway, "captured").await;
@@ -249,6 +291,7 @@ async fn a_station_can_submit_only_for_the_meters_below_it() {
         meter: meter.into(),
         received_at: time::now(),
         content: Some(content),
+        enrolment: None,
     };
     let mut deliveries = Vec::from(
         ["neighbour", "own", "above", "nobody", ""]

@@ -1,7 +1,7 @@
-use gridseal_api::v1::delivery::Content;
+//! Alarms, from where they arise to the operator.
+
 use gridseal_api::v1::{Batch, Role};
 use gridseal_meter::{Agent, Settings};
-use gridseal_protocol::payload::{self, Item};
 use gridseal_protocol::reading::{Quantity, Reading};
 use gridseal_store::{Queue, Table};
 
@@ -25,17 +25,13 @@ async fn an_alarm_goes_ahead_of_a_backlog_and_reaches_a_watcher_across_a_restart
     system.stop("aggregator").await;
     meter.once("").succeeds().await;
     let gateway = insider(&system, Role::Gateway, "gateway").await;
-    let received = gateway
-        .store()
-        .peek(|txn| Queue::new(Table::<Batch>::new("outbox"), "aggregator").front(txn, 1))
-        .unwrap();
-    let Some(Content::Payload(first)) = &received[0].deliveries[0].content else {
-        panic!("{received:?}")
-    };
-    assert!(matches!(
-        payload::decode(first).unwrap()[..],
-        [Item::Alarm(_)]
-    ));
+    let [urgent, readings] = ["outbox urgent", "outbox"].map(|table| {
+        let queue = Queue::new(Table::<Batch>::new(table), "aggregator");
+        let front = gateway.store().peek(|txn| queue.front(txn, 1)).unwrap();
+        front[0].deliveries[0].clone()
+    });
+    assert!(urgent.received_at <= readings.received_at);
+    assert_eq!(urgent.sealed().map(|item| item.head.is_urgent), Some(true));
 
     let mut watch = system.cli("alarms watch --json --after 0").spawn();
     system.launch("aggregator").await;

@@ -28,6 +28,27 @@ async fn the_fleet_benchmark_goes_through_every_phase() {
         .iter()
         .map(|phase| phase["count"].as_u64().unwrap())
         .collect();
-    assert_eq!(counts, [12, 12, 36, 1200, 12, 12]);
+    assert_eq!(counts, [12, 12, 12, 36, 1200, 12, 36, 12]);
     assert_eq!(column(&report["processes"], "process").len(), 7);
+}
+
+#[tokio::test]
+async fn the_bills_benchmark_finds_every_bill_and_the_report_right() {
+    let report = Program::new(GRIDSEAL)
+        .words("bench bills --meters 4 --days 8")
+        .json()
+        .await;
+    assert_eq!(
+        column(&report["phases"], "phase"),
+        [
+            "set-up",
+            "bills, time of use",
+            "bills, quarter-hourly prices",
+            "completeness"
+        ]
+    );
+    assert!(
+        report["phases"][3]["provider_peak_mib"].as_u64() > Some(0),
+        "{report}"
+    );
 }

@@ -14,13 +14,13 @@ use gridseal_protocol::station::{
 };
 use gridseal_protocol::{CaKey, Entity, Identity, Now, Purpose, RequestSecret, Suite};
 use gridseal_runtime::Node;
-use gridseal_runtime::directory::Served;
+use gridseal_runtime::directory::ServedMeter;
 use tokio::net::UdpSocket;
 
 use crate::support::{PATIENCE, System, column, eventually, insider};
 
 /// Writes a command program that notes its arguments and fails for tariff 13. Returns the agent's flags.
-fn with_program(system: &System) -> String {
+pub(crate) fn with_program(system: &System) -> String {
     let path = system.path("switch");
     std::fs::write(
         &path,
@@ -31,7 +31,7 @@ fn with_program(system: &System) -> String {
     format!("--poll-interval 200ms --command-program {}", path.display())
 }
 
-fn executed(system: &System) -> Vec<String> {
+pub(crate) fn executed(system: &System) -> Vec<String> {
     std::fs::read_to_string(system.path("switch.log"))
         .unwrap_or_default()
         .lines()
@@ -164,15 +164,15 @@ async fn commands_go_to_groups_in_order_and_can_fail_or_expire() {
 }
 
 /// A gateway in an attacker's hands: it has the true keys and the meter's session.
-struct CapturedGateway {
+pub(crate) struct CapturedGateway {
     node: Node,
     engine: Station<Portable>,
-    socket: UdpSocket,
+    pub(crate) socket: UdpSocket,
     started: Instant,
 }
 
 impl CapturedGateway {
-    async fn new(node: Node) -> Self {
+    pub(crate) async fn new(node: Node) -> Self {
         let mut keys = StationKeys::new(node.identity().station_secrets().unwrap().0, None);
         keys.add(
             node.identity()
@@ -190,7 +190,7 @@ impl CapturedGateway {
     }
 
     /// Hands the meter `command`, and returns its verdict if it gives one.
-    async fn offer(&mut self, command: &[u8]) -> Option<Outcome> {
+    pub(crate) async fn offer(&mut self, command: &[u8]) -> Option<Outcome> {
         let (mut message, mut frame) = (Some(DownMessage::Command(command.to_vec())), [0; 256]);
         loop {
             let (length, meter) = tokio::time::timeout(PATIENCE, self.socket.recv_from(&mut frame))
@@ -211,7 +211,7 @@ impl CapturedGateway {
                         let key = self
                             .node
                             .store()
-                            .peek(|txn| Served::find(txn, handle))
+                            .peek(|txn| ServedMeter::find(txn, handle))
                             .unwrap()?
                             .keys()
                             .next()?;

@@ -5,7 +5,7 @@ use crate::support::{Background, Browser, Meter, System, eventually, http};
 const MARKUP: &str = "<img src=x onerror=alert(1)> & \"co\"";
 
 /// The console, its address, and the path that holds its token.
-async fn start(system: &System) -> (Background, String, String) {
+pub(crate) async fn start(system: &System) -> (Background, String, String) {
     let mut console = system
         .cli("console --listen 127.0.0.1:0 --timezone Europe/Paris")
         .spawn();

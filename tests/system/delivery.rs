@@ -31,7 +31,7 @@ async fn the_demo_finds_what_it_sent() {
     let result = Program::new(GRIDSEAL).words("demo").json().await;
     assert_eq!(
         column(&result["meters"], "suite"),
-        ["peas", "han", "peas", "laka", "salem", "ban"]
+        ["peas", "han", "peas", "laka", "salem", "ban", "peas"]
     );
     for meter in result["meters"].as_array().unwrap() {
         let expected = json!({ "peas": 102, "laka": 134, "salem": 222, "ban": 102, "han": 66 });
@@ -162,11 +162,13 @@ async fn queries_page_stream_and_sum_by_time_and_station() {
         ["2024-01-01T01:00:00Z", "2024-01-01T01:30:00Z"]
     );
     let totals = async |station| {
-        system
-            .cli(&format!("readings totals {station} --to 2024-01-01T02:00"))
-            .json()
-            .await["totals"]
-            .clone()
+        let command = format!("readings totals {station} --to 2024-01-01T02:00");
+        let mut rows = system.cli(&command).json().await["totals"].take();
+        for row in rows.as_array_mut().unwrap() {
+            let released = ["start", "import_wh", "export_wh", "meters"];
+            (row.as_object_mut().unwrap()).retain(|field, _| released.contains(&field.as_str()));
+        }
+        rows
     };
     let hour = |hour, import_wh, meters| json!({ "start": format!("2024-01-01T0{hour}:00:00Z"), "import_wh": import_wh, "export_wh": 0, "meters": meters });
     assert_eq!(
@@ -283,7 +285,12 @@ async fn a_meter_whose_clock_says_1970_gets_the_time_and_connects() {
             &system,
             transport,
             settings,
-            &[Reading::interval(Quantity::Import, 0, 1800, 7000)],
+            &[Reading::interval(
+                Quantity::Import,
+                1_704_067_200,
+                1800,
+                7000,
+            )],
         )
         .await;
         assert_eq!(system.summary_at(transport, 1).await["import_wh"], 7);

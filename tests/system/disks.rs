@@ -1,8 +1,8 @@
 //! Disks that fail, fill up or rot.
 
-use std::path::PathBuf;
+use std::collections::BTreeMap;
 
-use crate::support::{Background, Program, System, eventually};
+use crate::support::{Background, Program, SmallDisk, System, eventually};
 
 /// Attaches strace to a service, and returns once it is tracing.
 async fn trace(system: &System, name: &str, expressions: &str) -> Background {
@@ -35,7 +35,7 @@ async fn a_gateway_syncs_between_each_record_and_its_ack() {
     radio.deliver(0).await;
     // With nothing forwarded, every sync is a record's.
     system.stop("aggregator").await;
-    let mut strace = trace(&system, "gateway", "-e trace=fdatasync,sendto").await;
+    let mut strace = trace(&system, "gateway", "-e trace=fdatasync,sendmsg").await;
     for n in 1..=5 {
         radio.deliver(n).await;
     }
@@ -50,8 +50,8 @@ async fn a_gateway_syncs_between_each_record_and_its_ack() {
         if line.contains("fdatasync") && line.ends_with("= 0") {
             unacknowledged_syncs += 1;
         } else if let Some((ack, _)) = line
-            .split_once("sendto(")
-            .and_then(|(_, call)| call.split_once("\", 13, "))
+            .split_once("iov_base=")
+            .and_then(|(_, call)| call.split_once("\", iov_len=13}"))
         {
             // A repeat of an ack needs no new sync.
             assert!(
@@ -115,45 +115,31 @@ async fn no_hop_acknowledges_what_it_could_not_sync() {
     }
 }
 
-/// A small file system, until it is dropped.
-struct Mount(PathBuf);
-
-impl Drop for Mount {
-    fn drop(&mut self) {
-        let _ = std::process::Command::new("umount")
-            .arg("--lazy")
-            .arg(&self.0)
-            .status();
-    }
-}
-
 #[tokio::test]
 #[ignore = "needs the right to mount"]
 async fn a_full_disk_makes_each_hop_refuse_and_later_recover() {
     let mut system = System::planned();
-    let mut mounts = Vec::new();
+    let mut disks = BTreeMap::new();
     for hop in ["gateway", "aggregator", "provider"] {
-        std::fs::create_dir(system.path(hop)).unwrap();
-        Program::new("mount")
-            .words("-t tmpfs -o size=16m tmpfs")
-            .arg(system.path(hop))
-            .succeeds()
-            .await;
-        mounts.push(Mount(system.path(hop)));
+        disks.insert(hop, SmallDisk::mount(&system.path(hop), 16).await);
     }
     system.cluster.start().await.unwrap();
     let meter = system.meter("m", "").await;
     meter.send(0..1, "").succeeds().await;
     system.drained().await;
-    for mount in &mounts {
-        std::fs::write(mount.0.join("ballast"), vec![1; 13 << 20]).unwrap();
-    }
+    disks.values().for_each(SmallDisk::fill);
 
     meter
         .send(1..500, "--timeout 3")
         .fails(&["0 readings acknowledged"])
         .await;
-    std::fs::remove_file(system.path("gateway/ballast")).unwrap();
+    system.cli("status --check").fails(&["gateway"]).await;
+    let problem = &system.status("gateway").await["problem"];
+    assert!(
+        problem.as_str().unwrap().contains("its disk is full"),
+        "{problem}"
+    );
+    disks["gateway"].make_room();
     meter.once("").succeeds().await;
     for (hop, below) in [("aggregator", "gateway"), ("provider", "aggregator")] {
         eventually("the hop refuses", async || {
@@ -161,7 +147,7 @@ async fn a_full_disk_makes_each_hop_refuse_and_later_recover() {
         })
         .await;
         system.summary_at("m", 1).await;
-        std::fs::remove_file(system.path(hop).join("ballast")).unwrap();
+        disks[hop].make_room();
     }
     system.summary_at("m", 500).await;
     assert_eq!(system.cluster.exited(), [""; 0]);

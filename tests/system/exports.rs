@@ -108,7 +108,7 @@ async fn gaps_are_listed_between_readings_at_the_edges_and_for_a_silent_meter() 
     let system = fleet().await;
     let gaps = async |flags| system.cli("readings gaps").words(flags).json().await["gaps"].take();
     assert_eq!(
-        gaps("home").await,
+        gaps("home --to 2024-01-03").await,
         json!([{
             "meter": "home", "quantity": "import", "start": "2024-01-01T05:00:00Z",
             "end": "2024-01-01T06:30:00Z", "seconds": 5400, "intervals": 3,
@@ -121,7 +121,7 @@ async fn gaps_are_listed_between_readings_at_the_edges_and_for_a_silent_meter() 
         ["2024-01-03T00:00:00Z", "2024-01-02T00:10:00Z"]
     );
     assert_eq!(north[0]["intervals"], 48);
-    let outage = gaps("=shop --register-spacing 20d").await;
+    let outage = gaps("=shop --register-spacing 20d --to 2024-03-11").await;
     assert_eq!(column(&outage, "start"), ["2024-01-20T00:00:00Z"]);
     assert_eq!(outage[0]["seconds"], 50 * DAY);
 }

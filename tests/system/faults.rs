@@ -11,15 +11,11 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use crate::support::{Meter, System, eventually};
+use crate::support::{Meter, System, eventually, setting};
 
 const SERVICES: [&str; 5] = ["ca", "registry", "gateway", "aggregator", "provider"];
 const METERS: [(&str, &str); 3] = [("peas", "udp"), ("laka", "grpc"), ("salem", "udp")];
 const PER_FILE: u64 = 500;
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
-}
 
 /// Puts a line in front of `service`, whose connections all break when `cut` is notified.
 async fn make_cuttable(system: &System, service: &str, cut: Arc<Notify>) {
@@ -134,8 +130,10 @@ async fn every_acknowledged_reading_arrives_once_and_no_command_runs_twice() {
     let settled = async || {
         let listed = system.cli("command list").try_json().await;
         listed["commands"].as_array().is_some_and(|all| {
+            // One that was superseded in mid-handover may never reach its meter.
+            let ends = ["executed", "failed", "cancelled", "too-late"];
             all.iter()
-                .all(|command| command["state"] == "executed" || command["state"] == "failed")
+                .all(|command| ends.iter().any(|end| command["state"] == *end))
         })
     };
     eventually("every command has an outcome", settled).await;
@@ -157,11 +155,12 @@ async fn every_acknowledged_reading_arrives_once_and_no_command_runs_twice() {
         .as_array()
         .unwrap()
     {
-        assert!(
-            command["state"] == "failed"
-                || ran.contains(&format!("set-load-limit {}", command["argument"])[..]),
-            "{command}"
-        );
+        let has_run = ran.contains(&format!("set-load-limit {}", command["argument"])[..]);
+        match command["state"].as_str().unwrap() {
+            "executed" => assert!(has_run, "{command}"),
+            "cancelled" => assert!(!has_run, "{command}"),
+            _ => {}
+        }
     }
     eprintln!("{} commands ran", ran.len());
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use gridseal_api::v1::ExchangeRequest;
 use gridseal_api::v1::meter_service_client::MeterServiceClient;
+use gridseal_client::{Dialer, Target};
 use gridseal_protocol::meter::{Client, Timing};
-use gridseal_runtime::client::{Dialer, Target};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

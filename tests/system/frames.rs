@@ -199,16 +199,16 @@ async fn a_meter_cannot_use_another_suite_and_trying_raises_an_alarm() {
     }
     let alarms = async || system.cli("alarms list").json().await["alarms"].clone();
     eventually("the alarm arrives", async || {
-        alarms().await[0]["kind"] == "failed-authentication"
+        column(&alarms().await, "kind").contains(&"failed-authentication".into())
     })
     .await;
     strong.deliver(1).await;
     system.summary_at("strong", 2).await;
+    // The readings are of 1970, which raises alarms of another kind.
+    let mut failures = alarms().await;
+    (failures.as_array_mut().unwrap()).retain(|alarm| alarm["kind"] == "failed-authentication");
     assert_eq!(
-        [
-            column(&alarms().await, "meter"),
-            column(&alarms().await, "station")
-        ],
+        [column(&failures, "meter"), column(&failures, "station")],
         [["strong"], ["gateway"]]
     );
 }

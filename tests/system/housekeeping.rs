@@ -9,19 +9,46 @@ use crate::support::{System, column, eventually};
 
 #[tokio::test]
 async fn every_service_comes_back_from_its_backup() {
-    let mut system = System::start().await;
+    // Never on PostgreSQL, which has its own backups.
+    let mut system = System::planned();
+    system.cluster.start().await.unwrap();
     let meter = system.meter("m", "").await;
     meter.send(0..10, "").succeeds().await;
     system.summary_at("m", 10).await;
     system.stop("aggregator").await;
     meter.send(10..20, "").succeeds().await;
 
-    system
-        .cli("backup --dir aggregator --output aggregator.backup")
-        .succeeds()
-        .await;
-    for name in ["ca", "registry", "provider", "gateway"] {
-        system.back_up(name).await;
+    system.cli("secrets phrase wrong").succeeds().await;
+    let mut all = system.cli("backup --all --output . --passphrase-file phrase --json");
+    let all = all.output().await;
+    let written =
+        serde_json::from_slice::<serde_json::Value>(&all.stdout).unwrap()["backups"].take();
+    assert!(String::from_utf8_lossy(&all.stderr).contains("no new backup of aggregator"));
+    assert_eq!(all.status.code(), Some(1));
+    let names = ["gateway", "aggregator", "provider", "ca", "registry"];
+    assert_eq!(column(&written, "service"), names);
+    let gateways = std::fs::read(system.path("gateway.backup")).unwrap();
+    assert_eq!(written[0]["bytes"], gateways.len());
+    assert!(!String::from_utf8_lossy(&gateways).contains("gateway store"));
+    for source in [
+        "provider --output one",
+        "--dir aggregator --output aggregator.backup",
+    ] {
+        assert_eq!(system.cli("backup").words(source).succeeds().await, "");
+    }
+    for (words, refusal) in [
+        ("gateway.backup", "is encrypted"),
+        ("gateway.backup --passphrase-file wrong", "does not open"),
+        (
+            "aggregator.backup --passphrase-file phrase",
+            "is not encrypted",
+        ),
+    ] {
+        system
+            .cli("restore --dir new")
+            .words(words)
+            .fails(&[refusal])
+            .await;
     }
     assert_eq!(
         std::fs::metadata(system.path("ca.backup"))
@@ -32,15 +59,39 @@ async fn every_service_comes_back_from_its_backup() {
         0o600
     );
     system
-        .cli("restore ca.backup --dir gateway")
+        .cli("restore aggregator.backup --dir gateway")
         .fails(&["not empty"])
         .await;
     system.cluster.stop().await;
-    for name in system.cluster.names() {
-        system.unpack(&name).await;
+    system.unpack("aggregator").await;
+    for name in names.into_iter().filter(|name| *name != "aggregator") {
+        std::fs::remove_dir_all(system.path(name)).unwrap();
+        let restore = format!("restore {name}.backup --dir {name} --passphrase-file phrase");
+        system.cli(&restore).succeeds().await;
     }
 
     system.cluster.start().await.unwrap();
+    for name in names {
+        let log = system.cli("audit list --service").arg(name).json().await;
+        let mut entries = log["entries"].as_array().unwrap().iter();
+        let backup = entries
+            .find(|entry| entry["action"] == "backup.create")
+            .expect(name);
+        let by = if name == "aggregator" {
+            "local/uid-"
+        } else {
+            "admin/admin"
+        };
+        assert!(
+            backup["actor"].as_str().unwrap().starts_with(by),
+            "{backup}"
+        );
+    }
+    let logs = system.cli("audit verify").json().await["logs"].take();
+    assert_eq!(
+        column(&logs, "log"),
+        ["registry", "provider", "ca", "gateway", "aggregator"]
+    );
     meter.send(20..30, "").succeeds().await;
     system.summary_at("m", 30).await;
     system.meter("new", "").await.once("").succeeds().await;

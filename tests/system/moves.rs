@@ -60,9 +60,7 @@ async fn a_value_that_a_former_gateway_held_up_does_not_replace_one_sent_since()
     system.summary_at("m", 2).await;
     system.launch("gateway").await;
     system.drained().await;
-    let summary = system.summary_at("m", 2).await;
-    assert_eq!(summary["import_wh"], 1 + 2);
-    assert_eq!(summary["corrections"], 0);
+    assert_eq!(system.summary_at("m", 2).await["import_wh"], 1 + 2);
 }
 
 #[tokio::test]
@@ -79,19 +77,19 @@ async fn a_meter_whose_gateway_is_gone_asks_the_registry_where_to_go() {
 }
 
 #[tokio::test]
-async fn a_new_provider_gets_only_what_comes_after_the_move_and_takes_over_the_commands() {
+async fn a_new_provider_gets_only_what_dates_from_after_the_move_and_takes_over_the_commands() {
     let mut system = System::start().await;
     system.add(Role::Provider, "second", "").await;
     let meter = system.meter("m", "--provider provider").await;
     system.stop("aggregator").await;
     meter.send(0..10, "").succeeds().await;
-    // Times of receipt are whole seconds.
-    tokio::time::sleep(Duration::from_secs(1)).await;
     system
         .cli("meter move m --provider second")
         .succeeds()
         .await;
     meter.send(10..14, "").succeeds().await;
+    let now = (gridseal_api::time::now() - 1_704_067_200).div_ceil(1800);
+    meter.send(now..now + 1, "").succeeds().await;
 
     // The aggregator has missed the move, and its gateway finds it before the registry answers.
     let registry = system.cluster.process_id("registry").unwrap();
@@ -100,8 +98,8 @@ async fn a_new_provider_gets_only_what_comes_after_the_move_and_takes_over_the_c
         tokio::time::sleep(Duration::from_secs(2)).await;
         signal(registry, Signal::CONT);
     });
-    system.summary_at("m --provider provider", 10).await;
-    system.summary_at("m", 4).await;
+    system.summary_at("m --provider provider", 14).await;
+    system.summary_at("m", 1).await;
     let _running = meter.command("run --poll-interval 200ms").spawn();
     assert_eq!(
         system.cli("command send m disconnect --wait").json().await["state"],

@@ -1,5 +1,7 @@
 //! What is particular to PostgreSQL. One of these restarts the server, so they run one at a time.
 
+mod failover;
+
 use std::net::SocketAddr;
 
 use gridseal_api::v1::JoinToken;
@@ -77,7 +79,12 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
         let times = round * ROUND..(round + 1) * ROUND;
         outbox
             .add(&Vec::from_iter(times.map(|time| {
-                Reading::interval(Quantity::Import, time, 1, u64::from(time) * 1000)
+                Reading::interval(
+                    Quantity::Import,
+                    1_704_067_200 + time,
+                    1,
+                    u64::from(time) * 1000,
+                )
             })))
             .await
             .unwrap();
@@ -127,7 +134,7 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
             .arg(plain_sql)
             .succeeds()
             .await,
-        "150000|t|1970-01-02 17:39:59"
+        "150000|t|2024-01-02 17:39:59"
     );
     stop.cancel();
     running.await.unwrap().unwrap();
@@ -204,12 +211,19 @@ async fn a_system_moves_from_sled_with_all_that_it_holds() {
         "readings list other",
         "alarms list",
         "meter list",
-        "audit verify",
     ];
     let answers = async |system: &System| {
         futures_util::future::join_all(queries.map(|query| system.cli(query).json())).await
     };
     let before = answers(&system).await;
+    let audited = async |system: &System| {
+        let logs = system.cli("audit verify").json().await["logs"].take();
+        let entries = |log: &serde_json::Value| {
+            Some((log["log"].as_str()?.to_owned(), log["entries"].as_u64()?))
+        };
+        std::collections::BTreeMap::from_iter(logs.as_array().unwrap().iter().filter_map(entries))
+    };
+    let entries_before = audited(&system).await;
 
     for name in ["registry", "provider"] {
         system.stop(name).await;
@@ -234,6 +248,11 @@ async fn a_system_moves_from_sled_with_all_that_it_holds() {
         system.launch(name).await;
     }
     assert_eq!(answers(&system).await, before);
+    // The move copies the keys, and so is in the log itself.
+    let entries = audited(&system).await;
+    for name in ["registry", "provider"] {
+        assert_eq!(entries[name], entries_before[name] + 1);
+    }
     meter.once("").succeeds().await;
     eventually("the command is executed", async || {
         column(

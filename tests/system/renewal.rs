@@ -8,10 +8,10 @@ use gridseal_api::v1::RenewRequest;
 use gridseal_api::v1::Role;
 use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
 use gridseal_api::v1::registry_service_client::RegistryServiceClient;
+use gridseal_client::NewKeys;
 use gridseal_meter::{Agent, Settings, Until};
 use gridseal_protocol::Suite;
 use gridseal_protocol::reading::{Quantity, Reading};
-use gridseal_runtime::identity::NewKeys;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -50,7 +50,12 @@ async fn traffic_runs_through_three_renewals_of_everything_without_a_restart() {
     let renewed_thrice = async || {
         for outbox in &outboxes {
             outbox
-                .add(&[Reading::interval(Quantity::Import, sent, 1, 1000)])
+                .add(&[Reading::interval(
+                    Quantity::Import,
+                    1_704_067_200 + sent,
+                    1,
+                    1000,
+                )])
                 .await
                 .unwrap();
         }
@@ -182,7 +187,7 @@ async fn no_certificate_outlives_the_root() {
     let listed = system.cli("expiring --within 121m").json().await;
     assert_eq!(
         column(&listed["certificates"], "name"),
-        ["admin", "aggregator", "gateway", "provider", "m"]
+        ["root", "admin", "aggregator", "gateway", "provider", "m"]
     );
     assert_eq!(
         system.cli("expiring --within 1h").json().await["certificates"],

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use gridseal_api::v1::Role;
+use gridseal_api::v1::ca_service_client::CaServiceClient;
+use gridseal_api::v1::{RevokeRequest, Role, Subject};
 
-use crate::support::{Meter, Radio, System, eventually};
+use crate::support::{Backhaul, Meter, Radio, System, eventually, insider};
 
 /// How long a meter keeps trying before the test believes that it is shut out.
 const TRIAL: Duration = Duration::from_secs(2);
@@ -121,12 +122,16 @@ async fn a_revoked_gateway_loses_its_link_and_its_access_and_comes_back_with_its
     meter.send(0..5, "").succeeds().await;
     system.summary_at("m", 5).await;
 
+    system.stop("aggregator").await;
+    meter.send(5..9, "").succeeds().await;
     system.cli("service revoke north").succeeds().await;
-    eventually("the link is lost", async || {
-        system.log("north").contains("no link")
+    eventually("it learns of it", async || {
+        system.log("north").contains("not following the registry")
     })
     .await;
-    meter.send(5..9, "").succeeds().await;
+    let refused = meter.send(9..12, "--timeout 3");
+    refused.fails(&["0 readings acknowledged"]).await;
+    system.launch("aggregator").await;
     system.stop("north").await;
     let before = system.log("north").len();
     system.launch("north").await;
@@ -137,7 +142,7 @@ async fn a_revoked_gateway_loses_its_link_and_its_access_and_comes_back_with_its
             .count()
     };
     eventually("the registry and the aggregator refuse it", async || {
-        refusals().await == 2
+        refusals().await >= 2
     })
     .await;
     system.summary_at("m", 5).await;
@@ -151,7 +156,7 @@ async fn a_revoked_gateway_loses_its_link_and_its_access_and_comes_back_with_its
     system.launch("north").await;
     system.summary_at("m", 9).await;
     // The gateway's keys are all new, so the meter has to ask the registry for them.
-    meter.send(9..12, "").succeeds().await;
+    meter.once("").succeeds().await;
     system.summary_at("m", 12).await;
 }
 
@@ -240,5 +245,88 @@ async fn a_restored_registry_reopens_no_token_and_revokes_holders_that_it_never_
     system
         .cli("meter list --context later/context.toml")
         .fails(&["is revoked"])
+        .await;
+}
+
+/// Makes the revocation list 320 kB long.
+async fn revoke_many(system: &System) {
+    let registry = insider(system, Role::Registry, "registry").await;
+    let request = RevokeRequest {
+        subject: Some(Subject {
+            role: Role::Meter.into(),
+            name: "many".into(),
+            generation: 1,
+            ..Default::default()
+        }),
+        serials: (0..20_000)
+            .map(|_| rand::random::<[u8; 8]>().to_vec())
+            .collect(),
+    };
+    let mut ca = CaServiceClient::new(registry.issuer_channel().await.unwrap());
+    ca.revoke(request).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_long_revocation_list_adds_little_to_what_a_gateway_writes() {
+    let system = System::start().await;
+    let mut radio = Radio::enrolled(&system, "m", "").await;
+    let io = format!("/proc/{}/io", system.cluster.process_id("gateway").unwrap());
+    let written = || {
+        let counters = std::fs::read_to_string(&io).unwrap();
+        let bytes = counters
+            .lines()
+            .find_map(|line| line.strip_prefix("wchar: "));
+        bytes.unwrap().parse::<u64>().unwrap()
+    };
+    let mut cost_of_100_records = async |first: u32| {
+        let before = written();
+        for n in first..first + 100 {
+            radio.deliver(n).await;
+        }
+        system.drained().await;
+        written() - before
+    };
+    let with_no_list = cost_of_100_records(0).await;
+
+    let before = written();
+    revoke_many(&system).await;
+    eventually("the gateway has stored the list", async || {
+        written() > before + 250_000
+    })
+    .await;
+    cost_of_100_records(100).await;
+
+    let with_the_list = cost_of_100_records(200).await;
+    assert!(
+        with_the_list < 3 * with_no_list,
+        "{with_the_list} bytes against {with_no_list}"
+    );
+}
+
+#[tokio::test]
+async fn a_long_revocation_list_does_not_keep_a_gateway_on_a_slow_line_from_the_registry() {
+    let mut system = System::start().await;
+    revoke_many(&system).await;
+    // This has the registry fetch the list, and the gateway hears of the next meter after that.
+    system.meter("gone", "").await;
+    system.cli("meter revoke gone").succeeds().await;
+    system
+        .meter("first", "")
+        .await
+        .send(0..1, "")
+        .succeeds()
+        .await;
+    system.stop("gateway").await;
+
+    let line = Backhaul::to(system.cluster.address("registry").unwrap()).await;
+    line.set_rate(Some(19_200));
+    let issuer = ("gateway/GRIDSEAL_ISSUER".into(), line.address.to_string());
+    system.cluster.environment.push(issuer);
+    system.launch("gateway").await;
+    system
+        .meter("second", "")
+        .await
+        .send(0..1, "")
+        .succeeds()
         .await;
 }

@@ -83,6 +83,72 @@ async fn inspect_agrees_with_every_expected_value() {
     }
 }
 
+/// The downloads that cannot be read without asking: words of the refusal, and the flags that answer it.
+const AMBIGUOUS: [(&str, &[&str], &str); 1] = [(
+    "late-second-register.csv",
+    &[
+        "--label-column",
+        "--label TEXT=",
+        "\"code\" has \"ellm\", \"eltm\"",
+    ],
+    "--label-column code --label ellm=import:1 --label eltm=import:2",
+)];
+
+/// Each download's name, the flags that it comes with, and its right values.
+fn downloads() -> Vec<(String, String, Value)> {
+    let json = fs::read(sample("portals/expected.json")).unwrap();
+    let files: Map<String, Value> = serde_json::from_slice(&json).unwrap();
+    assert!(files.len() >= 24);
+    let download = |(name, entry): (String, Value)| {
+        let flags: Vec<String> = serde_json::from_value(entry["args"].clone()).unwrap();
+        (name, flags.join(" "), entry["expect"].clone())
+    };
+    files.into_iter().map(download).collect()
+}
+
+#[tokio::test]
+#[ignore = "needs GRIDSEAL_SAMPLES"]
+async fn inspect_agrees_with_every_portal_download_or_names_the_flags_that_make_it() {
+    for (name, flags, expected) in downloads() {
+        let path = sample(&format!("portals/{name}"));
+        let inspect = || Program::new(METER).arg("inspect").arg(&path).words(&flags);
+        let mut answer = "";
+        if let Some((_, words, flags)) = AMBIGUOUS.iter().find(|(file, ..)| *file == name) {
+            inspect().fails(words).await;
+            answer = flags;
+        }
+        let found = inspect().words(answer).json().await;
+        for (key, value) in expected.as_object().unwrap() {
+            assert_eq!(&found[key], value, "{name} {key}");
+        }
+        assert_eq!([&found["bad_rows"], &found["conflicts"]], [0, 0], "{name}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs GRIDSEAL_SAMPLES"]
+async fn a_download_of_each_kind_has_its_totals_at_the_provider() {
+    let system = System::start().await;
+    let kinds = [
+        "workbook",
+        "zipped",
+        "nem13",
+        "gb-net-only",
+        "esb-tariff-registers",
+    ];
+    for kind in kinds {
+        let is_of_kind = |(name, ..): &(String, _, _)| name.starts_with(kind);
+        let (name, flags, expected) = downloads().into_iter().find(is_of_kind).unwrap();
+        let run = system.meter(kind, "").await.once(&flags).arg("--input");
+        run.arg(sample(&format!("portals/{name}"))).succeeds().await;
+        eventually(&format!("{name} has its totals"), async || {
+            let rows = export(&system, &format!("{kind} --by month")).await;
+            agrees(|quantity, _| total(&rows, quantity), &expected)
+        })
+        .await;
+    }
+}
+
 #[tokio::test]
 #[ignore = "needs GRIDSEAL_SAMPLES"]
 async fn the_capture_played_into_a_terminal_arrives_with_its_first_and_last_registers() {

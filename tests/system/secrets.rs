@@ -7,8 +7,7 @@ use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
 use gridseal_api::v1::{IntroduceRequest, Role};
 use gridseal_cli::Connection;
 use gridseal_cli::cluster::Cluster;
-use gridseal_runtime::client::Target;
-use gridseal_runtime::secret::JoinSecret;
+use gridseal_client::{JoinSecret, Target};
 use gridseal_store::{Format, Store, Table};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -185,6 +184,44 @@ async fn a_system_comes_up_from_secrets_alone_and_again_after_a_restart() {
 }
 
 #[tokio::test]
+async fn the_members_file_sets_standbys_and_undoes_no_move_of_a_gateway() {
+    let mut system = Declared::planned().await;
+    let plain = system
+        .read("members.toml")
+        .replace("suite =", "standby = 'aggregator'\nsuite =")
+        .replace(
+            "role = 'gateway'",
+            "role = 'gateway'\nupstream = 'aggregator'",
+        )
+        + &member("spare", "aggregator", "address = 'localhost:1'");
+    let with_standby = plain.replace("upstream =", "standby = 'spare'\nupstream =");
+    system.write("members.toml", &plain);
+    system.launch("ca", "");
+    system.launch("registry", "");
+    eventually("the admin is in", async || {
+        system.login("admin", "admin").try_run().await
+    })
+    .await;
+    assert_eq!(
+        system.cli("meter show m").json().await["standby"],
+        "aggregator"
+    );
+
+    let upstreams = async |system: &mut Declared| {
+        system.restart("registry", "").await;
+        let gateway = system.listed("service", "gateway").await;
+        ["upstream", "standby"].map(|field| gateway[field].clone())
+    };
+    system.write("members.toml", &with_standby);
+    assert_eq!(upstreams(&mut system).await, ["aggregator", "spare"]);
+    system
+        .cli("service move gateway --upstream spare")
+        .succeeds()
+        .await;
+    assert_eq!(upstreams(&mut system).await, ["spare", ""]);
+}
+
+#[tokio::test]
 async fn what_is_stopped_while_it_waits_to_join_ends_cleanly() {
     let system = Declared::planned().await;
     let meter = Meter::at(system.dir.path().join("m"));
@@ -319,7 +356,7 @@ async fn a_server_that_relays_the_issuers_proof_for_its_own_root_gets_no_secret(
     const OFFERS: Table<Offer> = Table::new("secret offers");
     const STORE: Format = Format {
         kind: "registry store",
-        version: 1,
+        version: 2,
     };
 
     let (mut genuine, mut impostor) = tokio::join!(Declared::start(), Declared::start());

@@ -25,7 +25,7 @@ use crate::support::{System, eventually, free_address, http};
 struct Receiver(Arc<Mutex<Vec<(String, Span)>>>);
 
 impl Receiver {
-    fn take(&self, request: ExportTraceServiceRequest) {
+    fn note_spans(&self, request: ExportTraceServiceRequest) {
         for spans in request.resource_spans {
             let name = spans
                 .resource
@@ -81,7 +81,7 @@ impl TraceService for Receiver {
         &self,
         request: tonic::Request<ExportTraceServiceRequest>,
     ) -> tonic::Result<tonic::Response<ExportTraceServiceResponse>> {
-        self.take(request.into_inner());
+        self.note_spans(request.into_inner());
         Ok(tonic::Response::new(ExportTraceServiceResponse::default()))
     }
 }
@@ -158,7 +158,8 @@ async fn traces_and_metrics_go_over_http_by_default() {
                 .map(|metric| metric.name),
         );
     };
-    let take_spans = move |body: Bytes| async move { spans.take(Message::decode(body).unwrap()) };
+    let take_spans =
+        move |body: Bytes| async move { spans.note_spans(Message::decode(body).unwrap()) };
     tokio::spawn(
         axum::serve(
             listener,

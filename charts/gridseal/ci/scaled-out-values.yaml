@@ -1,4 +1,4 @@
-# Replicas on PostgreSQL, several stations, and monitoring.
+# Replicas on PostgreSQL, several stations with a standby, and monitoring.
 registry:
   replicas: 2
   database: {secret: postgres}
@@ -13,6 +13,7 @@ gateways:
   - {name: tower, upstream: harbour}
   - name: harbour
     upstream: west
+    standby: east
     service: {type: LoadBalancer, externalTrafficPolicy: Local}
     persistence: {size: 20Gi, storageClass: fast}
     extraArgs: [--outbox-mib=8192]

@@ -84,6 +84,9 @@ address = {{ . | quote }}
 {{- with .upstream }}
 upstream = {{ . | quote }}
 {{- end }}
+{{- with .standby }}
+standby = {{ . | quote }}
+{{- end }}
 secret-file = "/etc/gridseal/secrets/join-{{ .name }}"
 {{- end }}
 {{- end }}

@@ -15,13 +15,21 @@
   {{- if and (not .database) (or .autoscaling (gt (int .replicas) 1)) }}
     {{- fail (printf "%s can have several replicas only with a database" .name) }}
   {{- end }}
-  {{- if .upstream }}
-    {{- $above := get $names .upstream | default dict }}
-    {{- $top := get $names ($above.upstream | default "") | default (dict "role" "aggregator") }}
-    {{- if not (and (has $above.role (list "aggregator" "gateway")) (eq $top.role "aggregator")) }}
-      {{- fail (printf "the upstream of %s must be an aggregator, or a gateway directly below one" .name) }}
+  {{- $gateway := . }}
+  {{- range $key, $name := pick . "upstream" "standby" }}
+    {{- $above := get $names $name | default dict }}
+    {{- $fits := and (has $above.role (list "aggregator" "gateway")) (ne $name $gateway.name) }}
+    {{- range pick $above "upstream" "standby" }}
+      {{- $fits = and $fits (eq (get $names . | default (dict "role" "")).role "aggregator") }}
     {{- end }}
-  {{- else if and (eq .role "gateway") (gt (len $.Values.aggregators) 1) }}
+    {{- if not $fits }}
+      {{- fail (printf "the %s of %s must be an aggregator, or a gateway directly below one" $key $gateway.name) }}
+    {{- end }}
+  {{- end }}
+  {{- if and .standby (eq .standby (.upstream | default (first $.Values.aggregators).name)) (or .upstream (eq (len $.Values.aggregators) 1)) }}
+    {{- fail (printf "the standby of %s must differ from its upstream" .name) }}
+  {{- end }}
+  {{- if and (not .upstream) (eq .role "gateway") (gt (len $.Values.aggregators) 1) }}
     {{- fail (printf "%s needs an upstream, since there are several aggregators" .name) }}
   {{- end }}
 {{- end }}

@@ -1,3 +1,5 @@
+//! Alarms, from their form in a frame to their form in the API.
+
 use gridseal_protocol::payload;
 
 use crate::time;

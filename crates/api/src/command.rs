@@ -1,3 +1,5 @@
+//! Commands and their outcomes, between the API and the signed form.
+
 use std::fmt;
 
 use gridseal_protocol::command::Body;
@@ -46,7 +48,11 @@ impl Command {
 
     /// Whether it has no outcome yet.
     pub fn is_open(&self) -> bool {
-        matches!(self.state(), CommandState::Queued | CommandState::Delivered)
+        use CommandState::{AwaitingApproval, Cancelling, Delivered, Queued, TooLate};
+        matches!(
+            self.state(),
+            AwaitingApproval | Queued | Delivered | Cancelling | TooLate
+        )
     }
 }
 

@@ -1,3 +1,5 @@
+//! Why a call fails, and the gRPC status for each cause.
+
 use tonic::{Code, Status};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -23,8 +25,9 @@ pub enum Error {
     Full(String),
     #[error("{0}")]
     Unavailable(String),
-    #[error(transparent)]
-    Store(#[from] gridseal_store::Error),
+    /// The service's disk has no room for new data.
+    #[error("{0}")]
+    DiskFull(String),
     #[error(transparent)]
     Protocol(#[from] gridseal_protocol::Error),
     #[error("{0}")]
@@ -51,13 +54,9 @@ impl From<Error> for Status {
             Error::NotReady(_) => Code::FailedPrecondition,
             Error::Unauthenticated(_) => Code::Unauthenticated,
             Error::Denied(_) => Code::PermissionDenied,
-            Error::Full(_) | Error::Store(gridseal_store::Error::DiskFull) => {
-                Code::ResourceExhausted
-            }
-            Error::Unavailable(_) | Error::Store(gridseal_store::Error::Database(_)) => {
-                Code::Unavailable
-            }
-            Error::Store(_) | Error::Internal(_) => {
+            Error::Full(_) | Error::DiskFull(_) => Code::ResourceExhausted,
+            Error::Unavailable(_) => Code::Unavailable,
+            Error::Internal(_) => {
                 tracing::error!(%error, "a call failed");
                 return Status::internal("internal error; the service's log has the cause");
             }

@@ -2,6 +2,7 @@
 
 mod alarm;
 mod command;
+pub mod details;
 mod error;
 pub mod names;
 pub mod paging;
@@ -9,11 +10,14 @@ mod placement;
 mod profile;
 mod reading;
 mod role;
+mod series;
 pub mod time;
 mod token;
+mod trust;
 
 pub use error::{Error, Result};
 pub use token::{RENEWAL_CONTEXT, hash_secret};
+pub use trust::draw_serial;
 
 /// The messages, clients and servers of `proto/gridseal/v1`.
 #[allow(clippy::all, unreachable_pub)]
@@ -33,4 +37,10 @@ macro_rules! redact_debug {
         }
     )*};
 }
-redact_debug!(JoinToken, EnrollRequest, StationSecrets, MeterProfile);
+redact_debug!(
+    JoinToken,
+    EnrollRequest,
+    StationSecrets,
+    MeterProfile,
+    StationAccess
+);

@@ -1,17 +1,36 @@
+//! A meter's profile, in the form that the protocol's client takes.
+
 use gridseal_protocol::meter::Profile;
-use gridseal_protocol::{
-    CaPublicKey, Certificate, Credential, Handle, LakaSecrets, NeighbourhoodKey,
-};
+use gridseal_protocol::{Certificate, Credential, Handle, LakaSecrets, NeighbourhoodKey};
 
 use crate::Result;
-use crate::v1::{MeterProfile, Trust};
+use crate::v1::{MeterProfile, StationAccess, Trust};
 
 impl MeterProfile {
+    /// This profile for the station that `access` leads to.
+    pub fn at(self, access: StationAccess) -> Self {
+        Self {
+            station_address: access.station_address,
+            station_certificate: access.station_certificate,
+            time_certificate: access.time_certificate,
+            neighbourhood_key: access.neighbourhood_key,
+            laka_secrets: access.laka_secrets,
+            ..self
+        }
+    }
+
+    /// This profile for the meter's standby, if it has one.
+    pub fn at_standby(&self) -> Option<Self> {
+        let mut profile = self.clone();
+        profile.standby.take().map(|standby| profile.at(standby))
+    }
+
     /// In the form that the protocol's client takes.
     pub fn for_client(&self, credential: Credential, trust: &Trust) -> Result<Profile> {
-        let ca = CaPublicKey::from_bytes(&trust.issuing_key)?;
-        let certified = |bytes| {
-            Certificate::from_bytes(bytes).and_then(|certificate| ca.reconstruct(certificate))
+        let certified = |bytes| -> Result<_> {
+            let certificate = Certificate::from_bytes(bytes)?;
+            let ca = trust.key_to_check(certificate.serial())?;
+            Ok(ca.reconstruct(certificate)?)
         };
         Ok(Profile {
             credential,

@@ -25,6 +25,8 @@ impl v1::Reading {
             quality: reading.quality as i32 + 1,
             restarted: reading.restarted,
             receive_time: time::timestamp(received_at),
+            left_out: v1::LeftOut::Unspecified.into(),
+            sealed: false,
         }
     }
 }

@@ -1,3 +1,5 @@
+//! Roles and suites: their names, and the certificates that each holds.
+
 use std::fmt;
 
 use gridseal_protocol::{self as protocol, Entity, Purpose};
@@ -5,7 +7,7 @@ use gridseal_protocol::{self as protocol, Entity, Purpose};
 use crate::v1::{Role, Suite};
 
 impl Role {
-    const NAMES: [(Self, &str); 9] = [
+    const NAMES: [(Self, &str); 10] = [
         (Self::Ca, "ca"),
         (Self::Registry, "registry"),
         (Self::Gateway, "gateway"),
@@ -15,6 +17,7 @@ impl Role {
         (Self::Admin, "admin"),
         (Self::Operator, "operator"),
         (Self::ReadOnly, "read-only"),
+        (Self::Grid, "grid"),
     ];
 
     /// The inverse of `Display`.
@@ -36,7 +39,10 @@ impl Role {
     }
 
     pub fn is_person(self) -> bool {
-        matches!(self, Self::Admin | Self::Operator | Self::ReadOnly)
+        matches!(
+            self,
+            Self::Admin | Self::Operator | Self::ReadOnly | Self::Grid
+        )
     }
 
     /// What its implicit certificates call it, if it gets any.

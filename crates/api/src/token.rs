@@ -1,3 +1,5 @@
+//! Join tokens as text, and the hashes that stand for secrets and requests.
+
 use std::str::FromStr;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};

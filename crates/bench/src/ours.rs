@@ -1,3 +1,5 @@
+//! Handshakes in Gridseal's own suites.
+
 use std::sync::Arc;
 use std::time::Duration;
 

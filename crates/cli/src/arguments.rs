@@ -1,5 +1,7 @@
 //! Values that several commands take.
 
+use std::ops::Range;
+
 use anyhow::{Context, Result};
 use gridseal_api::v1::{Suite, TimeRange};
 use jiff::tz::TimeZone;
@@ -11,6 +13,29 @@ pub(crate) fn duration(text: &str) -> Result<prost_types::Duration> {
 
 pub(crate) fn suite(text: &str) -> Result<Suite> {
     Ok(text.parse::<gridseal_protocol::Suite>()?.into())
+}
+
+/// A day, and nothing more: a time of day would be dropped unseen.
+pub(crate) fn date(text: &str) -> Result<civil::Date> {
+    let date = text.parse::<civil::Date>().ok();
+    date.filter(|date| date.to_string() == text)
+        .with_context(|| format!("{text:?} is not a date; write it as 2026-01-31"))
+}
+
+/// The days of a month such as 2026-01.
+pub(crate) fn month(text: &str) -> Result<Range<civil::Date>> {
+    let first = date(&format!("{text}-01"))
+        .ok()
+        .context("write it as 2026-01")?;
+    Ok(first..first.last_of_month().tomorrow()?)
+}
+
+pub(crate) fn attribute(text: &str) -> Result<(String, String)> {
+    let (name, value) = text.split_once('=').context("write it as NAME=VALUE")?;
+    Ok((
+        gridseal_api::details::attribute_name(name),
+        value.trim().to_owned(),
+    ))
 }
 
 #[derive(Clone, Copy, clap::Args)]
@@ -28,6 +53,9 @@ pub(crate) struct Period {
     /// Up to, and not including, this time
     #[arg(long, value_name = "TIME")]
     to: Option<String>,
+    /// A calendar month of --timezone, such as 2026-01, in place of --from and --to
+    #[arg(long, value_parser = month, conflicts_with_all = ["from", "to"])]
+    month: Option<Range<civil::Date>>,
     /// The zone of times without an offset: a name such as Europe/London, or +10:00
     #[arg(long, default_value = "UTC", value_parser = gridseal_formats::parse_zone, allow_hyphen_values = true, value_name = "ZONE")]
     pub(crate) timezone: TimeZone,
@@ -35,11 +63,14 @@ pub(crate) struct Period {
 
 impl Period {
     pub(crate) fn range(&self) -> Result<Option<TimeRange>> {
-        let moment =
-            |text: &Option<String>| text.as_deref().map(|text| self.moment(text)).transpose();
+        let (from, to) = match &self.month {
+            Some(days) => (Some(days.start.to_string()), Some(days.end.to_string())),
+            None => (self.from.clone(), self.to.clone()),
+        };
+        let moment = |text: Option<String>| text.map(|text| self.moment(&text)).transpose();
         Ok(Some(TimeRange {
-            start: moment(&self.from)?,
-            end: moment(&self.to)?,
+            start: moment(from)?,
+            end: moment(to)?,
         }))
     }
 

@@ -1,3 +1,5 @@
+//! A person's connections to the services.
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail};
@@ -8,9 +10,8 @@ use gridseal_api::v1::registry_service_client::RegistryServiceClient;
 use gridseal_api::v1::{
     GetMeterRequest, JoinToken, ListMembersRequest, ListReadingsRequest, Member, Role, Standing,
 };
-use gridseal_runtime::client::{Dialer, Target};
-use gridseal_runtime::identity;
-use gridseal_runtime::process::describe;
+use gridseal_client::{Dialer, Target};
+use gridseal_process::describe;
 use tokio::sync::OnceCell;
 use tonic::transport::Channel;
 
@@ -23,6 +24,8 @@ pub struct Connection {
     path: PathBuf,
     context: Context,
     dialer: Dialer,
+    root_expires_at: Option<u64>,
+    scope: Option<String>,
     registry: OnceCell<Channel>,
 }
 
@@ -35,26 +38,32 @@ impl Connection {
         keep_earlier_login(dir, &credentials)?;
         credentials.save(&credentials_dir)?;
         context.save(&path)?;
-        identity::finish_enrolment(&credentials_dir)?;
+        gridseal_client::finish_enrolment(&credentials_dir)?;
         Self::open(&path).await
     }
 
-    /// Reads the context file at `path`, and renews the credentials if they are due.
+    /// Reads the context file at `path`, and brings the credentials up to date.
     pub async fn open(path: &Path) -> Result<Self> {
         let context = Context::load(path)?;
         let mut credentials = Credentials::load(&context.credentials_dir(path))?;
-        if let Err(error) = credentials.renew_if_due(&context.registry).await {
-            let error = error.context("cannot renew your certificate");
-            if credentials.holder()?.expires_at <= gridseal_api::time::now() {
-                return Err(error);
+        let registry = match credentials.refresh(&context.registry).await {
+            Ok(channel) => channel,
+            Err(error) => {
+                let error = error.context("cannot renew your certificate");
+                if credentials.holder()?.expires_at <= gridseal_api::time::now() {
+                    return Err(error);
+                }
+                eprintln!("warning: {}", describe(&error));
+                None
             }
-            eprintln!("warning: {}", describe(&error));
-        }
+        };
         Ok(Self {
             path: path.to_owned(),
             dialer: credentials.dialer()?,
+            scope: credentials.holder()?.scope,
             context,
-            registry: OnceCell::new(),
+            root_expires_at: credentials.root_expires_at(),
+            registry: OnceCell::new_with(registry),
         })
     }
 
@@ -74,6 +83,16 @@ impl Connection {
     pub(crate) fn set_addresses(&mut self, addresses: Vec<(String, String)>) -> Result<()> {
         self.context.addresses.extend(addresses);
         self.context.save(&self.path)
+    }
+
+    /// When the oldest trusted root expires, in Unix seconds.
+    pub(crate) fn root_expires_at(&self) -> Option<u64> {
+        self.root_expires_at
+    }
+
+    /// The one provider that this login reaches, if it is scoped.
+    pub(crate) fn scope(&self) -> Option<&str> {
+        self.scope.as_deref()
     }
 
     pub fn dialer(&self) -> &Dialer {
@@ -112,6 +131,16 @@ impl Connection {
         )
         .try_collect()
         .await?)
+    }
+
+    pub(crate) async fn revoked_services(&self) -> Result<Vec<Member>> {
+        let mut services = self.members().await?;
+        services
+            .retain(|member| !member.role().is_person() && member.standing() == Standing::Revoked);
+        for service in &mut services {
+            service.address = self.context.address_of(&service.name, &service.address);
+        }
+        Ok(services)
     }
 
     /// The services that are not revoked, in the order in which they start. While the registry is
@@ -178,7 +207,7 @@ impl Connection {
         });
         if providers.is_empty() {
             bail!(
-                "there is no provider{}; `gridseal service list` shows the names",
+                "there is no provider{} that has joined and is not revoked; see `gridseal service list`",
                 only.map(|name| format!(" {name:?}")).unwrap_or_default()
             );
         }
@@ -187,7 +216,7 @@ impl Connection {
 
     /// A channel to the provider called `chosen`, or else to the meter's own.
     pub async fn provider_of(&self, meter: &str, chosen: Option<&str>) -> Result<Channel> {
-        let owner = match (chosen, self.registry().await) {
+        let owner = match (chosen.or(self.scope()), self.registry().await) {
             (None, Ok(mut registry)) => {
                 let found = registry
                     .get_meter(GetMeterRequest {

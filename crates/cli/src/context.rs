@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
-use gridseal_runtime::settings::parse_toml;
+use gridseal_process::settings::parse_toml;
 use gridseal_store::file;
 use serde::{Deserialize, Serialize};
 

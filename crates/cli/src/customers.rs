@@ -1,19 +1,26 @@
-//! The meters that a report is about, and their readings at their providers.
+//! The meters that a report is about, and their readings and use at their providers.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Range;
 
-use anyhow::{Context, Result, ensure};
-use futures_util::TryStreamExt;
-use futures_util::stream::BoxStream;
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::stream::{self, BoxStream};
+use futures_util::{Stream, TryStreamExt};
+use gridseal_api::names;
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
-use gridseal_api::v1::{ListMetersRequest, Meter, StreamReadingsRequest, TimeRange};
-use gridseal_api::{names, time};
-use gridseal_formats::export::Reach;
+use gridseal_api::v1::usage_service_client::UsageServiceClient;
+use gridseal_api::v1::{
+    Gap, GetMeterRequest, ListMetersRequest, Meter, MeterSettings, Standing, StreamGapsRequest,
+    StreamReadingsRequest, StreamSumsRequest, StreamUsageRequest,
+};
+use gridseal_formats::series::{Division, Sum};
+use gridseal_process::describe;
 use gridseal_protocol::reading::Reading;
 use tonic::transport::Channel;
-use tonic::{Code, Status};
+use tonic::{Code, Response, Status, Streaming};
 
+use crate::arguments::Period;
+use crate::usage::{self, Rows};
 use crate::{Connection, pages};
 
 #[derive(clap::Args)]
@@ -40,6 +47,9 @@ pub(crate) struct Customers<'a> {
     named: std::vec::IntoIter<String>,
     listed: Option<BoxStream<'static, Result<Meter, Status>>>,
     channels: HashMap<String, Channel>,
+    period: Period,
+    /// For how many of the listed meters each provider cannot be asked, and why.
+    unreachable: BTreeMap<String, (u64, String)>,
     /// How many have been given.
     pub(crate) count: u64,
 }
@@ -49,10 +59,48 @@ pub(crate) struct Customer {
     provider: Channel,
     /// The registry gave the name, so a provider that does not know it has had nothing from it.
     is_listed: bool,
+    /// It was listed, and is revoked.
+    pub(crate) is_retired: bool,
+}
+
+/// Says on stderr if part of `period` is at a provider that the meter has left.
+pub(crate) fn mention_former_provider(meter: &Meter, period: &Period) -> Result<()> {
+    let from = usage::unix(period.range()?.unwrap_or_default().start);
+    let settings = meter.settings.clone().unwrap_or_default();
+    for former in &meter.former_providers {
+        if former.name != settings.provider && usage::unix(former.leave_time) > from {
+            let (meter, former) = (names::quote(&settings.name), &former.name);
+            eprintln!(
+                "{meter} has changed provider; for its earlier use, name it and add --provider {former}"
+            );
+        }
+    }
+    Ok(())
+}
+
+/// The same by name, unless the registry is away.
+pub(crate) async fn mention_former_provider_of(
+    name: &str,
+    period: &Period,
+    connection: &Connection,
+) -> Result<()> {
+    let request = GetMeterRequest {
+        name: name.to_owned(),
+    };
+    if let Ok(mut registry) = connection.registry().await
+        && let Ok(found) = registry.get_meter(request).await
+    {
+        mention_former_provider(&found.into_inner().meter.unwrap_or_default(), period)?;
+    }
+    Ok(())
 }
 
 impl Choice {
-    pub(crate) async fn open(mut self, connection: &Connection) -> Result<Customers<'_>> {
+    pub(crate) async fn open<'a>(
+        mut self,
+        period: &Period,
+        connection: &'a Connection,
+    ) -> Result<Customers<'a>> {
         let mut seen = HashSet::new();
         self.names.retain(|name| seen.insert(name.clone()));
         let mut listed = None;
@@ -71,6 +119,8 @@ impl Choice {
             named: self.names.into_iter(),
             listed,
             channels: HashMap::new(),
+            period: period.clone(),
+            unreachable: BTreeMap::new(),
             count: 0,
         })
     }
@@ -78,21 +128,31 @@ impl Choice {
 
 impl Customers<'_> {
     pub(crate) async fn next(&mut self) -> Result<Option<Customer>> {
-        let customer = match (self.named.next(), &mut self.listed) {
-            (Some(name), _) => Some(Customer {
-                provider: (self.connection)
-                    .provider_of(&name, self.provider.as_deref())
-                    .await?,
-                name,
-                is_listed: false,
-            }),
-            (None, Some(listed)) => match listed.try_next().await? {
-                Some(meter) => Some(self.listed_customer(meter).await?),
-                None => None,
-            },
-            (None, None) => None,
-        };
+        let mut customer = None;
+        if let Some(name) = self.named.next() {
+            let chosen = self.provider.as_deref();
+            let provider = self.connection.provider_of(&name, chosen).await?;
+            if chosen.is_none() {
+                mention_former_provider_of(&name, &self.period, self.connection).await?;
+            }
+            customer = Some(Customer::named(name, provider));
+        }
+        while customer.is_none()
+            && let Some(listed) = &mut self.listed
+            && let Some(meter) = listed.try_next().await?
+        {
+            customer = self.listed_customer(meter).await?;
+        }
         self.count += u64::from(customer.is_some());
+        // At the end, so that one provider does not keep the others' meters out of a report.
+        if let (None, Some((provider, (meters, cause)))) =
+            (&customer, self.unreachable.first_key_value())
+        {
+            bail!(
+                "the meters of provider {} are left out, {meters} in all: {cause}",
+                names::quote(provider)
+            );
+        }
         ensure!(
             self.count > 0,
             "no meter matches; `gridseal meter list` shows the meters and their groups"
@@ -100,23 +160,36 @@ impl Customers<'_> {
         Ok(customer)
     }
 
-    async fn listed_customer(&mut self, meter: Meter) -> Result<Customer> {
-        let settings = meter.settings.unwrap_or_default();
-        let provider = match self.channels.get(&settings.provider) {
-            Some(channel) => channel.clone(),
-            None => {
-                let channel = (self.connection)
-                    .provider_of(&settings.name, Some(&settings.provider))
-                    .await?;
-                self.channels.insert(settings.provider, channel.clone());
-                channel
-            }
-        };
-        Ok(Customer {
-            name: settings.name,
-            provider,
-            is_listed: true,
+    pub(crate) fn into_stream(self) -> impl Stream<Item = Result<Customer>> {
+        stream::try_unfold(self, |mut customers| async move {
+            let next = customers.next().await?;
+            Ok(next.map(|customer| (customer, customers)))
         })
+    }
+
+    /// `None` if its provider cannot be asked.
+    async fn listed_customer(&mut self, meter: Meter) -> Result<Option<Customer>> {
+        mention_former_provider(&meter, &self.period)?;
+        let is_retired = meter.standing() == Standing::Revoked;
+        let MeterSettings { name, provider, .. } = meter.settings.unwrap_or_default();
+        if !self.channels.contains_key(&provider) && !self.unreachable.contains_key(&provider) {
+            match self.connection.provider_of(&name, Some(&provider)).await {
+                Ok(channel) => drop(self.channels.insert(provider.clone(), channel)),
+                Err(error) => drop(
+                    self.unreachable
+                        .insert(provider.clone(), (0, describe(&error))),
+                ),
+            }
+        }
+        if let Some((meters, _)) = self.unreachable.get_mut(&provider) {
+            *meters += 1;
+        }
+        Ok(self.channels.get(&provider).map(|channel| Customer {
+            name,
+            provider: channel.clone(),
+            is_listed: true,
+            is_retired,
+        }))
     }
 }
 
@@ -126,18 +199,8 @@ impl Customer {
             name,
             provider,
             is_listed: false,
+            is_retired: false,
         }
-    }
-
-    /// The times whose readings bear on the use in `times`, since a reading can straddle its edges.
-    pub(crate) async fn reach(&self, times: Range<u32>) -> Result<Range<u32>> {
-        let mut reach = Reach::new(times);
-        let survey = self.read(reach.survey(), |reading| {
-            reach.push(reading);
-            Ok(())
-        });
-        survey.await?;
-        Ok(reach.finish())
     }
 
     /// Calls `each` with the readings of `times`, by channel and then time.
@@ -148,22 +211,106 @@ impl Customer {
     ) -> Result<()> {
         let request = StreamReadingsRequest {
             meter: self.name.clone(),
-            range: Some(TimeRange {
-                start: time::timestamp(times.start),
-                end: time::timestamp(times.end),
-            }),
+            range: usage::range(&times),
         };
-        let about = || format!("cannot get the readings of {}", names::quote(&self.name));
         let mut client = ReadingServiceClient::new(self.provider.clone());
-        let mut pages = match client.stream_readings(request).await {
-            Err(status) if self.is_listed && status.code() == Code::NotFound => return Ok(()),
-            answer => answer.with_context(about)?.into_inner(),
-        };
-        while let Some(page) = pages.message().await.with_context(about)? {
-            for reading in &page.readings {
-                each(reading.try_into()?)?;
+        let answer = client.stream_readings(request).await;
+        let pages = self.each_page(answer, |page| {
+            (page.readings.iter()).try_for_each(|reading| each(reading.try_into()?))
+        });
+        pages.await.map(drop)
+    }
+
+    /// Calls `each` with the use in `times`, by channel and then time. Returns how many readings
+    /// of sub-meters that leaves out.
+    pub(crate) async fn sums(
+        &self,
+        times: Range<u32>,
+        division: &Division,
+        mut each: impl FnMut(Sum) -> Result<()>,
+    ) -> Result<u64> {
+        let by = match division {
+            Division::Periods(calendar) | Division::Streams { calendar, .. } => {
+                usage::request_by(calendar)?
             }
+            Division::Readings => StreamUsageRequest::default(),
+        };
+        let request = StreamSumsRequest {
+            meter: self.name.clone(),
+            range: usage::range(&times),
+            period: by.period,
+            time_zone: by.time_zone,
+            nem12_streams: matches!(division, Division::Streams { .. }),
+            keep_intervals: matches!(
+                division,
+                Division::Streams {
+                    keep_intervals: true,
+                    ..
+                }
+            ),
+        };
+        let (mut client, mut left_out) = (UsageServiceClient::new(self.provider.clone()), 0);
+        let answer = client.stream_sums(request).await;
+        let pages = self.each_page(answer, |page| {
+            left_out += page.sub_meter_readings;
+            page.sums.into_iter().try_for_each(|sum| {
+                each(Sum {
+                    reading: (&sum.reading.unwrap_or_default()).try_into()?,
+                    covered_seconds: sum.covered_seconds,
+                    estimated_value: sum.estimated_value,
+                    estimated_seconds: sum.estimated_seconds,
+                })
+            })
+        });
+        pages.await?;
+        Ok(left_out)
+    }
+
+    /// Calls `each` with this meter's answers to `request`.
+    pub(crate) async fn gaps(
+        &self,
+        mut request: StreamGapsRequest,
+        mut each: impl FnMut(&Gap) -> Result<()>,
+    ) -> Result<()> {
+        request.meter.clone_from(&self.name);
+        let everything = Gap {
+            range: request.range,
+            ..Gap::default()
+        };
+        let mut client = UsageServiceClient::new(self.provider.clone());
+        let answer = client.stream_gaps(request).await;
+        let pages = self.each_page(answer, |page| page.gaps.iter().try_for_each(&mut each));
+        if pages.await? {
+            Ok(())
+        } else {
+            each(&everything)
         }
-        Ok(())
+    }
+
+    /// This meter's answer to `request`.
+    pub(crate) async fn usage(&self, mut request: StreamUsageRequest) -> Result<Rows> {
+        (request.meters, request.allow_unknown) = (vec![self.name.clone()], self.is_listed);
+        let rows = Rows::open(self.provider.clone(), request).await;
+        rows.with_context(|| self.failure())
+    }
+
+    /// Returns whether the provider knows the meter.
+    async fn each_page<T>(
+        &self,
+        answer: Result<Response<Streaming<T>>, Status>,
+        mut each: impl FnMut(T) -> Result<()>,
+    ) -> Result<bool> {
+        let mut pages = match answer {
+            Err(status) if self.is_listed && status.code() == Code::NotFound => return Ok(false),
+            answer => answer.with_context(|| self.failure())?.into_inner(),
+        };
+        while let Some(page) = pages.message().await.with_context(|| self.failure())? {
+            each(page)?;
+        }
+        Ok(true)
+    }
+
+    fn failure(&self) -> String {
+        format!("cannot get the readings of {}", names::quote(&self.name))
     }
 }

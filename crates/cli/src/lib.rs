@@ -10,15 +10,17 @@ mod credentials;
 mod customers;
 mod output;
 mod pages;
+mod sheet;
+mod usage;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use gridseal_runtime::{process, settings};
+use gridseal_process::settings;
 
 use crate::commands::{
-    alarms, audit, backup, bench, command, demo, dev, expiring, login, member, meter, probe,
+    alarms, audit, backup, bench, command, demo, dev, expiring, login, member, meter, probe, queue,
     readings, secrets, serve, status,
 };
 pub use crate::connection::Connection;
@@ -73,14 +75,20 @@ enum Command {
     #[command(subcommand)]
     Bench(bench::Command),
     /// Show every service's health and backlog
-    #[command(after_help = "Example:\n  gridseal status")]
-    Status,
+    #[command(after_help = "Example:\n  gridseal status --check")]
+    Status(status::Options),
+    /// Redirect or drop the data that waits for a revoked provider
+    #[command(subcommand)]
+    Queue(queue::Command),
     /// Serve a read-only view of the fleet for a browser, and print its address
     #[command(after_help = "Example:\n  gridseal console --listen 127.0.0.1:7480")]
     Console(console::Options),
     /// Add, list, move, replace and revoke meters
     #[command(subcommand)]
     Meter(meter::Command),
+    /// Record who lives at a meter, so that bills split at a move
+    #[command(subcommand)]
+    Tenant(commands::tenant::Command),
     /// Add, list, replace and revoke gateways, aggregators and providers
     #[command(subcommand)]
     Service(member::ServiceCommand),
@@ -90,6 +98,11 @@ enum Command {
     /// Query what meters have measured
     #[command(subcommand)]
     Readings(readings::Command),
+    /// Work out bills from a tariff file
+    #[command(
+        after_help = "Example:\n  gridseal bill --all --tariff tariff.toml --month 2026-01 --format csv"
+    )]
+    Bill(commands::bill::Options),
     /// Tell meters what to do
     #[command(subcommand)]
     #[allow(clippy::enum_variant_names)]
@@ -100,11 +113,16 @@ enum Command {
     /// List the certificates that expire soon
     #[command(after_help = "Example:\n  gridseal expiring --within 60d")]
     Expiring(expiring::Options),
+    /// Replace the CA's keys
+    #[command(subcommand)]
+    Ca(commands::ca::Command),
     /// Read and verify the audit logs
     #[command(subcommand)]
     Audit(audit::Command),
-    /// Copy all that a service keeps, private keys included, into one file
-    #[command(after_help = "Example:\n  gridseal backup registry --output registry.backup")]
+    /// Copy all that a service keeps, private keys included, into one file; or do so for every service
+    #[command(
+        after_help = "Examples:\n  gridseal backup --all --output backups --passphrase-file backup.passphrase\n  gridseal backup registry --output registry.backup"
+    )]
     Backup(backup::Backup),
     /// Make a service's directory from a backup
     #[command(after_help = "Example:\n  gridseal restore registry.backup --dir registry")]
@@ -121,7 +139,7 @@ enum Command {
 
 /// Runs `gridseal`.
 pub fn main() -> ExitCode {
-    process::exit(settings::parse().and_then(|cli| {
+    gridseal_process::exit(settings::parse().and_then(|cli| {
         let runtime = tokio::runtime::Runtime::new()?;
         let outcome = runtime.block_on(execute(cli));
         // An error should be the last line, so tasks that might still log get a moment to stop.
@@ -142,18 +160,22 @@ async fn execute(cli: Cli) -> Result<()> {
         Command::Secrets(options) => secrets::run(&options),
         Command::Probe(options) => probe::run(options).await,
         Command::Bench(command) => bench::run(command, connect(), output).await,
-        Command::Status => status::run(&connect().await?, output).await,
+        Command::Status(options) => status::run(options, &connect().await?, output).await,
+        Command::Queue(command) => queue::run(command, &connect().await?, output).await,
         Command::Meter(command) => meter::run(command, &connect().await?, output).await,
+        Command::Tenant(command) => commands::tenant::run(command, &connect().await?, output).await,
         Command::Service(command) => member::run_service(command, &connect().await?, output).await,
         Command::Operator(command) => {
             member::run_operator(command, &connect().await?, output).await
         }
         Command::Readings(command) => readings::run(command, &connect().await?, output).await,
+        Command::Bill(options) => commands::bill::run(options, &connect().await?, output).await,
         Command::Command(command) => command::run(command, &connect().await?, output).await,
         Command::Alarms(command) => alarms::run(command, &connect().await?, output).await,
         Command::Expiring(options) => expiring::run(options, &connect().await?, output).await,
+        Command::Ca(command) => commands::ca::run(command, &connect().await?, output).await,
         Command::Audit(command) => audit::run(command, &connect().await?, output).await,
-        Command::Backup(options) => backup::create(options, connect()).await,
+        Command::Backup(options) => backup::create(options, connect(), output).await,
         Command::Restore(options) => backup::restore(&options),
         Command::Console(options) => console::run(options, &connect().await?).await,
         Command::Completions(options) => options.print::<Cli>(),

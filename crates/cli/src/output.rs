@@ -3,6 +3,7 @@
 use std::io::{BufWriter, Stdout, Write};
 
 use anyhow::Result;
+use jiff::tz::{Offset, TimeZone};
 use serde_json::{Map, Value};
 
 /// A table's columns take their widths from this many rows, so that long lists can stream.
@@ -147,6 +148,10 @@ fn cell(value: &Value) -> String {
         Value::Null => String::new(),
         Value::String(text) => text.replace(char::is_control, " "),
         Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(","),
+        Value::Object(fields) => {
+            let pair = |(name, value)| format!("{name}={}", cell(value));
+            fields.iter().map(pair).collect::<Vec<_>>().join("; ")
+        }
         Value::Bool(flag) => if *flag { "yes" } else { "no" }.to_owned(),
         other => other.to_string(),
     };
@@ -161,6 +166,18 @@ fn cell(value: &Value) -> String {
 pub(crate) fn time(time: Option<prost_types::Timestamp>) -> Value {
     time.and_then(|time| jiff::Timestamp::from_second(time.seconds).ok())
         .map(|time| time.to_string())
+        .into()
+}
+
+/// Unix seconds in RFC 3339, with the offset of `zone`.
+pub(crate) fn local_time(seconds: u32, zone: &TimeZone) -> Value {
+    let show = |time| match zone.to_offset(time) {
+        Offset::UTC => time.to_string(),
+        offset => time.display_with_offset(offset).to_string(),
+    };
+    jiff::Timestamp::from_second(seconds.into())
+        .ok()
+        .map(show)
         .into()
 }
 

@@ -6,6 +6,7 @@ use gridseal_api::v1::alarm_service_client::AlarmServiceClient;
 use gridseal_api::v1::audit_service_client::AuditServiceClient;
 use gridseal_api::v1::command_service_client::CommandServiceClient;
 use gridseal_api::v1::registry_service_client::RegistryServiceClient;
+use gridseal_api::v1::rotation_service_client::RotationServiceClient;
 use gridseal_api::v1::*;
 use tonic::Status;
 use tonic::transport::Channel;
@@ -42,3 +43,4 @@ paged!(audit: AuditServiceClient.list_audit_entries(ListAuditEntriesRequest).ent
 paged!(commands: CommandServiceClient.list_commands(ListCommandsRequest).commands => Command);
 paged!(members: RegistryServiceClient.list_members(ListMembersRequest).members => Member);
 paged!(meters: RegistryServiceClient.list_meters(ListMetersRequest).meters => Meter);
+paged!(stragglers: RotationServiceClient.list_stragglers(ListStragglersRequest).stragglers => Straggler);

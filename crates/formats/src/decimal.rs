@@ -77,6 +77,10 @@ impl Decimal {
         self.negative
     }
 
+    pub(crate) fn is_zero(self) -> bool {
+        self.digits == 0
+    }
+
     pub(crate) fn times_ten_to(mut self, power: i16) -> Self {
         self.exponent = self.exponent.saturating_add(power);
         self

@@ -13,7 +13,7 @@ pub enum Error {
     Ambiguous {
         doubt: String,
         /// The flag that settles it, with the values it takes.
-        flag: &'static str,
+        flag: String,
     },
     /// A stated limit was passed.
     #[error("{0}")]
@@ -28,15 +28,16 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn ambiguous(doubt: impl Into<String>, flag: &'static str) -> Self {
-        let doubt = doubt.into();
+    pub(crate) fn ambiguous(doubt: impl Into<String>, flag: impl Into<String>) -> Self {
+        let (doubt, flag) = (doubt.into(), flag.into());
         Self::Ambiguous { doubt, flag }
     }
 }
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
-        Self::Io(error)
+        // What unpacks an archive can only refuse it through `Read`.
+        error.downcast().unwrap_or_else(Self::Io)
     }
 }
 
@@ -79,10 +80,10 @@ impl fmt::Display for MeterList {
 
 /// Part of the input that was left out. Reading goes on after it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}: {message}")]
+#[error("{} {line}: {message}", self.counted_in())]
 pub struct Problem {
     pub kind: ProblemKind,
-    /// Counted from 1.
+    /// Counted from 1; for a dropped frame, the offset of its first byte.
     pub line: u64,
     pub message: String,
 }
@@ -91,13 +92,22 @@ pub struct Problem {
 pub enum ProblemKind {
     /// A row, or one value in it, could not be read.
     BadRow,
-    /// A P1 telegram was damaged.
+    /// A telegram of text was damaged.
     DroppedTelegram,
+    /// A frame of a protocol without lines was damaged, or could not be opened.
+    DroppedFrame,
     /// A reading disagrees with an earlier one for the same time.
     Conflict,
 }
 
 impl Problem {
+    fn counted_in(&self) -> &'static str {
+        match self.kind {
+            ProblemKind::DroppedFrame => "byte",
+            _ => "line",
+        }
+    }
+
     pub(crate) fn new(kind: ProblemKind, line: u64, message: impl Into<String>) -> Self {
         let message = message.into();
         Self {

@@ -1,6 +1,6 @@
 //! Readers and writers for the files that meters and utilities produce.
 //!
-//! [`Reader`] turns P1 telegrams, NEM12, Green Button or interval CSV into readings, and
+//! [`Reader`] turns what a meter's port sends, NEM12, NEM13, Green Button, interval CSV, a workbook or an archive of them into readings, and
 //! [`inspect`] sums them up. [`series`] computes with stored readings and [`export`] writes them.
 //! Everything streams, blocks the calling thread and keeps values exact.
 //!
@@ -18,16 +18,21 @@
 //! # Ok::<(), gridseal_formats::Error>(())
 //! ```
 
+mod archive;
 mod decimal;
 mod error;
 pub mod export;
+mod files;
 mod green_button;
 mod interval_csv;
+mod live;
+mod losses;
 pub mod names;
-mod nem12;
+mod nem;
 mod options;
 mod own_csv;
-mod p1;
+#[cfg(feature = "clap")]
+mod profile;
 mod reader;
 mod repeats;
 pub mod series;
@@ -38,15 +43,16 @@ mod summary_text;
 pub mod table;
 mod time;
 mod unit;
+mod xml;
 
 pub use decimal::{Fixed, Milli};
 pub use error::{Error, MeterList, Problem, ProblemKind};
 pub use jiff::tz::TimeZone;
+pub use live::{Equipment, LiveContext, LiveOptions, Obstacle, Provisional, Receipt, Reporting};
 pub use options::{
-    CsvOptions, DateOrder, DecimalMark, Edge, Fluid, Format, P1Options, ReadOptions, TableOptions,
-    Values, parse_encoding, parse_zone,
+    CsvOptions, DateOrder, DecimalMark, Edge, Fluid, Format, Label, Profile, ReadOptions, RowKind,
+    TableOptions, Values, parse_encoding, parse_zone,
 };
-pub use p1::{Equipment, P1Context, Reporting};
 pub use reader::{Event, Reader, check, inspect, recognise};
 pub use summary::{Amounts, Summary};
-pub use unit::Unit;
+pub use unit::{CalorificValue, Unit};

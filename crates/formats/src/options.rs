@@ -5,7 +5,7 @@ use jiff::fmt::temporal::DateTimeParser;
 use jiff::tz::{TimeZone, TimeZoneDatabase};
 use serde::Serialize;
 
-use crate::Unit;
+use crate::{CalorificValue, LiveOptions, Unit};
 
 /// How to read an input. The default leaves everything to the input's content.
 #[derive(Clone, Debug, Default)]
@@ -20,12 +20,61 @@ pub struct ReadOptions {
     /// Format of the input [default: recognised by content]
     #[cfg_attr(feature = "clap", arg(long, value_name = "FORMAT"))]
     pub input_format: Option<Format>,
+    /// A TOML file that holds any of the flags for files; a flag that is given as well wins
+    #[cfg_attr(feature = "clap", arg(long, value_name = "FILE", value_parser = Profile::load))]
+    pub profile: Option<Profile>,
+    /// Read only this file of a ZIP archive, or this sheet of a workbook
+    #[cfg_attr(feature = "clap", arg(long, value_name = "NAME", aliases = ["sheet", "member"]))]
+    pub part: Option<String>,
+    /// Read gas that is given in therms or kWh as a volume, with this calorific value
+    #[cfg_attr(feature = "clap", arg(long, value_name = "KWH"))]
+    pub gas_kwh_per_m3: Option<CalorificValue>,
+    /// Read a file however many of its rows conflict, overlap or cannot be understood
+    #[cfg_attr(feature = "clap", arg(long))]
+    pub allow_dropped_rows: bool,
     #[cfg_attr(feature = "clap", command(flatten))]
     pub table: TableOptions,
     #[cfg_attr(feature = "clap", command(flatten))]
     pub csv: CsvOptions,
     #[cfg_attr(feature = "clap", command(flatten))]
-    pub p1: P1Options,
+    pub live: LiveOptions,
+}
+
+/// Options that were kept for one layout, to stand in for those that are not given.
+#[derive(Clone, Debug)]
+pub struct Profile(pub(crate) Box<ReadOptions>);
+
+impl ReadOptions {
+    /// These options, filled up from their profile.
+    pub(crate) fn with_profile(&self) -> Self {
+        let mut options = self.clone();
+        let Some(Profile(kept)) = options.profile.take() else {
+            return options;
+        };
+        macro_rules! fill {
+            ($($($name:ident).+),+) => {$(
+                options.$($name).+ = options.$($name).+.or(kept.$($name).+);
+            )+};
+        }
+        fill!(select, timezone, input_format, part, gas_kwh_per_m3);
+        fill!(table.encoding, table.delimiter, csv.date_order, csv.decimal);
+        fill!(csv.unit, csv.fluid, csv.values, csv.interval_length);
+        fill!(csv.stamps, csv.meter_column, csv.date_column);
+        fill!(csv.time_column, csv.label_column, csv.force_unit);
+        options.allow_dropped_rows |= kept.allow_dropped_rows;
+        let (csv, given) = (&mut options.csv, &self.csv);
+        let is_open = |label: &Label| given.label.iter().all(|other| other.text != label.text);
+        csv.label
+            .splice(..0, kept.csv.label.into_iter().filter(is_open));
+        // The columns of values are one choice.
+        if csv.import_column.is_empty() && csv.export_column.is_empty() && csv.net_column.is_none()
+        {
+            csv.import_column = kept.csv.import_column;
+            csv.export_column = kept.csv.export_column;
+            csv.net_column = kept.csv.net_column;
+        }
+        options
+    }
 }
 
 /// How the text of a table is written.
@@ -53,6 +102,9 @@ pub struct CsvOptions {
     /// CSV: unit of the values: Wh, kWh, MWh, W or kW (mean power), varh, kvarh, m3, L, ...
     #[cfg_attr(feature = "clap", arg(long))]
     pub unit: Option<Unit>,
+    /// CSV: unit of all values, even of those whose rows state another
+    #[cfg_attr(feature = "clap", arg(long, value_name = "UNIT"))]
+    pub force_unit: Option<Unit>,
     /// CSV: what a volume is a volume of
     #[cfg_attr(feature = "clap", arg(long))]
     pub fluid: Option<Fluid>,
@@ -62,7 +114,7 @@ pub struct CsvOptions {
     /// CSV: length of an interval [default: from the rows]
     #[cfg_attr(feature = "clap", arg(long, value_name = "MINUTES"))]
     pub interval_length: Option<std::num::NonZeroU16>,
-    /// CSV: which edge of its interval a row's time is [default: from the header, else start]
+    /// CSV: which edge of its interval a row's time is [default: from the header or the rows]
     #[cfg_attr(feature = "clap", arg(long, value_name = "EDGE"))]
     pub stamps: Option<Edge>,
     /// CSV: column of the meter's id, by header or by number from 1
@@ -83,24 +135,65 @@ pub struct CsvOptions {
     /// CSV: column of signed values, consumption above zero and feed-in below
     #[cfg_attr(feature = "clap", arg(long, value_name = "COLUMN", conflicts_with_all = ["import_column", "export_column"]))]
     pub net_column: Option<String>,
+    /// CSV: column whose text says what each row measures
+    #[cfg_attr(feature = "clap", arg(long, value_name = "COLUMN"))]
+    pub label_column: Option<String>,
+    /// CSV: what rows with this label are: import, export, net, gas, water or skip, as in Solar=export or Night=import:2; repeatable
+    #[cfg_attr(
+        feature = "clap",
+        arg(long, value_name = "TEXT=KIND[:TARIFF]", allow_hyphen_values = true)
+    )]
+    pub label: Vec<Label>,
 }
 
-/// How to treat P1 telegrams.
-#[derive(Clone, Debug, Default)]
-#[cfg_attr(feature = "clap", derive(clap::Args), command(about = None, long_about = None))]
-pub struct P1Options {
-    /// P1: accept telegrams whose CRC is wrong or missing
-    #[cfg_attr(feature = "clap", arg(long))]
-    pub ignore_crc: bool,
-    /// P1: report one telegram in this many seconds; 0 reports all [default: 60]
-    #[cfg_attr(feature = "clap", arg(long, value_name = "SECS"))]
-    pub report_interval: Option<u32>,
-    /// P1: distrust a meter clock that is further behind than this [default: a day on a serial port, else no limit]
-    #[cfg_attr(feature = "clap", arg(long, value_name = "SECS"))]
-    pub max_clock_lag: Option<u32>,
-    /// P1: hours that the meter's winter time is ahead of UTC; 2 in Finland [default: 1]
-    #[cfg_attr(feature = "clap", arg(long, value_name = "HOURS", allow_negative_numbers = true, value_parser = clap::value_parser!(i8).range(-12..=14)))]
-    pub winter_offset: Option<i8>,
+/// The meaning that the user gives to a row's label. Parsed from `TEXT=KIND[:TARIFF]`.
+#[derive(Clone, Debug)]
+pub struct Label {
+    pub text: String,
+    pub kind: RowKind,
+    pub tariff: Option<u8>,
+}
+
+/// What a labelled row measures.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RowKind {
+    Import,
+    Export,
+    Net,
+    Gas,
+    Water,
+    /// Nothing that is wanted.
+    Skip,
+}
+
+impl std::str::FromStr for Label {
+    type Err = String;
+
+    fn from_str(pair: &str) -> Result<Self, String> {
+        let refuse = || {
+            format!(
+                "{pair:?} is not TEXT=import, export, net, gas, water or skip, with or without a tariff such as :2"
+            )
+        };
+        let (text, meaning) = pair.rsplit_once('=').ok_or_else(refuse)?;
+        let (kind, tariff) = meaning.split_once(':').unzip();
+        Ok(Self {
+            text: text.trim().to_owned(),
+            kind: match &*kind.unwrap_or(meaning).trim().to_lowercase() {
+                "import" => RowKind::Import,
+                "export" => RowKind::Export,
+                "net" => RowKind::Net,
+                "gas" => RowKind::Gas,
+                "water" => RowKind::Water,
+                "skip" => RowKind::Skip,
+                _ => return Err(refuse()),
+            },
+            tariff: tariff
+                .map(|number| number.trim().parse())
+                .transpose()
+                .map_err(|_| refuse())?,
+        })
+    }
 }
 
 /// A kind of input.
@@ -110,8 +203,27 @@ pub struct P1Options {
 pub enum Format {
     P1,
     Nem12,
+    Nem13,
     GreenButton,
     Csv,
+    Dlms,
+    Sml,
+    #[cfg_attr(feature = "clap", value(name = "iec62056-21"))]
+    #[serde(rename = "iec62056-21")]
+    Iec62056,
+    Tic,
+    Modbus,
+}
+
+impl Format {
+    /// Whether this is what a meter sends on its port: telegrams that each stand alone, so that
+    /// they can be reported as they come.
+    pub fn is_live(self) -> bool {
+        matches!(
+            self,
+            Self::P1 | Self::Dlms | Self::Sml | Self::Iec62056 | Self::Tic | Self::Modbus
+        )
+    }
 }
 
 /// The order of a date's numbers.
@@ -132,7 +244,7 @@ pub enum DecimalMark {
 }
 
 /// What is measured by volume.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
 pub enum Fluid {
     Gas,

@@ -1,18 +1,17 @@
 //! The one way in: any byte stream to a stream of events.
 
-use std::io::{BufReader, Read};
+use std::io::Read;
 use std::sync::Arc;
 
-use gridseal_protocol::reading::Reading;
+use gridseal_protocol::reading::{Origin, Reading};
 
-use crate::green_button::GreenButton;
-use crate::interval_csv::{IntervalCsv, find_header};
-use crate::nem12::Nem12;
-use crate::own_csv::{OwnCsv, is_own_header};
-use crate::p1::P1;
+use crate::files::{Files, Sniffed, Source};
+use crate::live::{self, Live};
 use crate::sink::Sink;
-use crate::sniff::{self, Decoded, Peeked};
-use crate::{Equipment, Error, Format, P1Context, Problem, ReadOptions, Summary};
+use crate::sniff;
+use crate::{
+    Equipment, Error, Format, LiveContext, Obstacle, Problem, Provisional, ReadOptions, Summary,
+};
 
 /// Something found in an input.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,13 +20,19 @@ pub enum Event {
         /// The input's own id for the meter; empty if it has none.
         source: Arc<str>,
         reading: Reading,
+        /// Its equipment and its version, where the input gives them.
+        origin: Origin,
     },
+    /// Readings of a port that need the true time first. Only an unconfirmed clock gives these.
+    Provisional(Provisional),
     /// Something was left out.
     Problem(Problem),
     /// Something was assumed or tolerated, and the user should know.
     Notice(String),
-    /// The equipment behind a P1 port is new. Store this with or after the readings before it, and
-    /// give it back in [`P1Context::equipment`], so that a swap is noticed across a restart.
+    /// Why a port has given no telegram so far.
+    Obstacle(Obstacle),
+    /// The equipment behind a port is new. Store this with or after the readings before it, and
+    /// give it back in [`LiveContext::equipment`], so that a swap is noticed across a restart.
     Equipment(Equipment),
 }
 
@@ -39,20 +44,19 @@ pub(crate) enum Progress {
 }
 
 enum Parser<R> {
-    P1(Box<P1<BufReader<R>>>),
-    Nem12(Box<Nem12<BufReader<R>>>),
-    GreenButton(Box<GreenButton<R>>),
-    Csv(Box<IntervalCsv<BufReader<R>>>),
-    OwnCsv(Box<OwnCsv<BufReader<R>>>),
+    Port(Box<Live<R>>),
+    Capture(Box<Live<Sniffed<R>>>),
+    Files(Box<Files<R>>),
 }
 
-/// The events of an input, in its order and in bounded memory. It ends after an error.
+/// The events of an input, in bounded memory. It ends after an error, and a file's last row can
+/// still cause one: run [`check`] before acting on any of its readings.
 ///
-/// Once it is made, a reader of P1 takes [`WouldBlock`](std::io::ErrorKind::WouldBlock) as a pause:
+/// Once it is made, a reader of a live format takes [`WouldBlock`](std::io::ErrorKind::WouldBlock) as a pause:
 /// it reports the telegram that it was holding back, and reads on.
 pub struct Reader<R> {
     format: Format,
-    parser: Option<Parser<Peeked<Decoded<R>>>>,
+    parser: Option<Parser<R>>,
     sink: Sink,
     failure: Option<Error>,
 }
@@ -60,42 +64,47 @@ pub struct Reader<R> {
 impl<R: Read> Reader<R> {
     /// Reads enough of `input` to recognise it, and blocks until that much has come.
     pub fn new(input: R, options: &ReadOptions) -> Result<Self, Error> {
-        Self::with_context(input, options, P1Context::default())
+        Self::with_context(input, options, LiveContext::default())
     }
 
     /// As [`Reader::new`], for an agent that has its own clock and memory.
     pub fn with_context(
         input: R,
         options: &ReadOptions,
-        context: P1Context,
+        context: LiveContext,
     ) -> Result<Self, Error> {
-        let decoded = sniff::decode(input, options.table.encoding)?;
+        let options = &options.with_profile();
+        let mut sink = Sink::new(options);
+        if live::reads_raw(options) {
+            let port = Parser::Port(Live::new(input, options, context).into());
+            return Ok(Self::of(live::presumed_format(options), port, sink));
+        }
+        let (is_archive, input) = sniff::is_archive(input)?;
+        if is_archive {
+            let (format, files) = Files::archive(input, options, &mut sink)?;
+            return Ok(Self::of(format, Parser::Files(files.into()), sink));
+        }
+        let decoded = sniff::decode(Source::Whole(input), options.table.encoding)?;
         let (format, input) = sniff::recognise(decoded, options.input_format)?;
-        let mut sink = Sink::new(options.select.clone());
-        let parser = match format {
-            Format::P1 => Parser::P1(P1::new(BufReader::new(input), options, context).into()),
-            Format::Nem12 => {
-                Parser::Nem12(Nem12::open(BufReader::new(input), options, &mut sink)?.into())
-            }
-            Format::GreenButton => Parser::GreenButton(GreenButton::new(input).into()),
-            Format::Csv => match find_header(BufReader::new(input), options)? {
-                (body, _) if is_own_header(&body.header) => Parser::OwnCsv(OwnCsv(body).into()),
-                (body, titles) => {
-                    Parser::Csv(IntervalCsv::open(body, titles, options, &mut sink)?.into())
-                }
-            },
+        let parser = match format.is_live() {
+            true => Parser::Capture(Live::new(input, options, context).into()),
+            false => Parser::Files(Files::one((format, input), options, &mut sink)?.into()),
         };
-        Ok(Self {
+        Ok(Self::of(format, parser, sink))
+    }
+
+    fn of(format: Format, parser: Parser<R>, sink: Sink) -> Self {
+        Self {
             format,
             parser: Some(parser),
             sink,
             failure: None,
-        })
+        }
     }
 
     /// Fails with [`Error::SeveralMeters`] if the input has a second meter and none was selected.
     /// That shows only when the second is reached, after the readings before it: run [`check`]
-    /// first on an input that can be read twice. A P1 port is one meter, whatever stands behind it.
+    /// first on an input that can be read twice. A port is one meter, whatever stands behind it.
     pub fn one_meter(mut self) -> Self {
         self.sink.one_meter = true;
         self
@@ -113,11 +122,9 @@ impl<R: Read> Reader<R> {
     fn step(&mut self) -> Result<Progress, Error> {
         let sink = &mut self.sink;
         let progress = match &mut self.parser {
-            Some(Parser::P1(parser)) => parser.step(sink)?,
-            Some(Parser::Nem12(parser)) => parser.step(sink)?,
-            Some(Parser::GreenButton(parser)) => parser.step(sink)?,
-            Some(Parser::Csv(parser)) => parser.step(sink)?,
-            Some(Parser::OwnCsv(parser)) => parser.step(sink)?,
+            Some(Parser::Port(parser)) => parser.step(sink, &mut self.format)?,
+            Some(Parser::Capture(parser)) => parser.step(sink, &mut self.format)?,
+            Some(Parser::Files(parser)) => parser.step(sink)?,
             None => Progress::Done,
         };
         if progress == Progress::Done {
@@ -147,8 +154,15 @@ impl<R: Read> Iterator for Reader<R> {
     }
 }
 
-/// Reads as much of `input` as it takes to tell its format.
+/// Reads as much of `input` as it takes to tell its format. An archive is not opened, and counts as CSV.
 pub fn recognise(input: impl Read, options: &ReadOptions) -> Result<Format, Error> {
+    if live::reads_raw(options) {
+        return Ok(live::presumed_format(options));
+    }
+    let (false, input) = sniff::is_archive(input)? else {
+        return Ok(Format::Csv);
+    };
+    let options = options.with_profile();
     let decoded = sniff::decode(input, options.table.encoding)?;
     Ok(sniff::recognise(decoded, options.input_format)?.0)
 }
@@ -164,7 +178,8 @@ pub fn inspect(
         match event? {
             Event::Problem(problem) => report(&problem),
             Event::Notice(notice) => report(&notice),
-            Event::Reading { .. } | Event::Equipment(_) => {}
+            Event::Obstacle(obstacle) => report(&obstacle),
+            Event::Reading { .. } | Event::Provisional(_) | Event::Equipment(_) => {}
         }
     }
     Ok(reader.summary())

@@ -6,7 +6,7 @@ use std::io::{self, Chain, Cursor, Read};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 
-use crate::{Error, Format};
+use crate::{Error, Format, live};
 
 /// An input with no sign of another format in this many bytes is taken for CSV.
 const MAX_HEAD: usize = 32 * 1024;
@@ -17,6 +17,14 @@ pub(crate) type Peeked<R> = Chain<Cursor<Vec<u8>>, R>;
 /// UTF-8 if the encoding was marked or given; otherwise the bytes as they came.
 pub(crate) type Decoded<R> = DecodeReaderBytes<Peeked<R>, Vec<u8>>;
 
+/// Whether `input` is a ZIP archive, which a workbook is too.
+pub(crate) fn is_archive<R: Read>(mut input: R) -> Result<(bool, Peeked<R>), Error> {
+    let mut head = Vec::new();
+    input.by_ref().take(4).read_to_end(&mut head)?;
+    let is_archive = matches!(head[..], [b'P', b'K', 3, 4] | [b'P', b'K', 5, 6]);
+    Ok((is_archive, Cursor::new(head).chain(input)))
+}
+
 pub(crate) fn decode<R: Read>(
     mut input: R,
     encoding: Option<&'static Encoding>,
@@ -25,11 +33,12 @@ pub(crate) fn decode<R: Read>(
     input.by_ref().take(8).read_to_end(&mut head)?;
     let advice = match head.as_slice() {
         [b'P', b'K', 3, 4, ..] => Some("a ZIP archive or a workbook; unpack it, or save it as CSV"),
-        [0xd0, 0xcf, 0x11, 0xe0, ..] => Some("an Excel workbook; save it as CSV"),
+        [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            Some("an old Excel workbook, or one with a password; save it as CSV")
+        }
         [0x1f, 0x8b, 8, ..] => Some("compressed with gzip; unpack it"),
         [b'%', b'P', b'D', b'F', ..] => Some("a PDF document; ask for the data as CSV"),
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Some("UTF-32; save it as UTF-8"),
-        [0xdb, 8, ..] => Some("from an encrypted P1 port; decrypt it first"),
         _ => None,
     };
     if let Some(advice) = advice {
@@ -62,6 +71,7 @@ pub(crate) fn recognise<R: Read>(
     let mut head = Vec::new();
     let mut format = given;
     let mut chunk = [0; 1024];
+    let mut capture = live::Recogniser::default();
     while format.is_none() && head.len() < MAX_HEAD {
         let length = match input.read(&mut chunk) {
             Ok(0) if head.trim_ascii().is_empty() => {
@@ -74,17 +84,21 @@ pub(crate) fn recognise<R: Read>(
         };
         let open_line = head.iter().rposition(is_line_end).unwrap_or(0);
         head.extend_from_slice(&chunk[..length]);
-        format = match head.trim_ascii_start() {
-            [b'<', b'?' | b'!' | b'A'..=b'Z' | b'a'..=b'z', rest @ ..] if rest.contains(&b'>') => {
-                Some(Format::GreenButton)
-            }
-            _ => head[open_line..]
-                .split(is_line_end)
-                .find_map(format_of_line),
-        };
+        format = capture
+            .push(&chunk[..length])
+            .or_else(|| match head.trim_ascii_start() {
+                [b'<', b'?' | b'!' | b'A'..=b'Z' | b'a'..=b'z', rest @ ..]
+                    if rest.contains(&b'>') =>
+                {
+                    Some(Format::GreenButton)
+                }
+                _ => head[open_line..]
+                    .split(is_line_end)
+                    .find_map(format_of_line),
+            });
     }
     Ok((
-        format.unwrap_or(Format::Csv),
+        format.or_else(|| capture.finish()).unwrap_or(Format::Csv),
         Cursor::new(head).chain(input),
     ))
 }
@@ -94,11 +108,7 @@ fn is_line_end(byte: &u8) -> bool {
 }
 
 fn format_of_line(line: &[u8]) -> Option<Format> {
-    let line = line.trim_ascii();
-    if is_p1_header(line) && !line.iter().any(|byte| b",;\t".contains(byte)) || is_p1_object(line) {
-        return Some(Format::P1);
-    }
-    let line = String::from_utf8_lossy(line);
+    let line = String::from_utf8_lossy(line.trim_ascii());
     let cells: Vec<_> = line
         .split([',', ';', '\t', '|'])
         .take(10)
@@ -106,30 +116,19 @@ fn format_of_line(line: &[u8]) -> Option<Format> {
         .collect();
     let is_digits = |cell: &str| !cell.is_empty() && cell.bytes().all(|b| b.is_ascii_digit());
     let is_word = |cell: &str| cell.starts_with(|c: char| c.is_ascii_alphabetic());
-    let is_nem = match cells[..] {
-        ["100", version, ..] => ["NEM12", "NEM13"]
-            .iter()
-            .any(|v| version.eq_ignore_ascii_case(v)),
+    let is_nem12 = match cells[..] {
+        ["100", version, ..] if version.eq_ignore_ascii_case("NEM13") => {
+            return Some(Format::Nem13);
+        }
+        ["250", _, _, _, _, _, _, "E" | "I", _, time] if time.len() >= 8 && is_digits(time) => {
+            return Some(Format::Nem13);
+        }
+        ["100", version, ..] => version.eq_ignore_ascii_case("NEM12"),
         ["200", _, _, _, suffix, _, _, unit, minutes, ..] => {
             suffix.len() == 2 && is_word(suffix) && is_word(unit) && is_digits(minutes)
         }
         ["300", date, _, _, _, _, _, _, _, _] => date.len() == 8 && is_digits(date),
         _ => false,
     };
-    is_nem.then_some(Format::Nem12)
-}
-
-/// A slash, three letters for the maker and a digit for the speed.
-pub(crate) fn is_p1_header(line: &[u8]) -> bool {
-    matches!(line, [b'/', a, b, c, b'0'..=b'9', ..] if [a, b, c].iter().all(|x| x.is_ascii_alphabetic()))
-}
-
-/// An OBIS code and its opening bracket, such as `1-0:1.8.1(`.
-fn is_p1_object(line: &[u8]) -> bool {
-    let [b'0'..=b'9', b'-', b'0'..=b'9', b':', rest @ ..] = line else {
-        return false;
-    };
-    rest.iter()
-        .find(|byte| !byte.is_ascii_digit() && **byte != b'.')
-        == Some(&b'(')
+    is_nem12.then_some(Format::Nem12)
 }

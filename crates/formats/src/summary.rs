@@ -6,7 +6,7 @@ use gridseal_protocol::reading::{Channel, Kind, Quantity, Reading};
 use serde::Serialize;
 
 use crate::decimal::Fixed;
-use crate::series::{Consumption, Step, counted_channels};
+use crate::series::{Consumption, counted_channels};
 use crate::sink::Sink;
 use crate::time::instant;
 use crate::{Format, Milli, names};
@@ -21,10 +21,10 @@ pub struct Summary {
     pub format: Format,
     /// Values of active import and export.
     pub readings: u64,
-    /// Also counts other quantities, and series that are not read, such as net energy and demand.
+    /// Also counts other quantities, and series that are not read, such as demand.
     pub readings_all_channels: u64,
     pub meters: usize,
-    /// For P1 the last telegram's registers; otherwise the use over the whole input.
+    /// For a live format the last telegram's registers; otherwise the use over the whole input.
     #[serde(flatten)]
     pub amounts: Amounts,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -36,13 +36,13 @@ pub struct Summary {
     pub import_wh_per_meter: BTreeMap<String, Milli>,
     /// How many of `readings` have each quality.
     pub quality: BTreeMap<&'static str, u64>,
-    /// Good P1 telegrams.
+    /// Good telegrams of a live format.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub telegrams: Option<u64>,
-    /// The first good P1 telegram.
+    /// The first good telegram.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub first: Option<Amounts>,
-    /// The last good P1 telegram.
+    /// The last good telegram.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last: Option<Amounts>,
     pub empty_values: u64,
@@ -111,17 +111,16 @@ impl Tally {
 
     fn register_use(&mut self, meter: u32, reading: Reading) -> u64 {
         let start = || (Consumption::default(), reading);
-        let (consumption, last) = self
+        let (consumption, earliest) = self
             .registers
             .entry((meter, reading.channel))
             .or_insert_with(start);
-        let previous = std::mem::replace(last, reading);
-        match consumption.push(reading) {
-            Some(Step::Used(used)) => used.value,
-            // A file may list the newest first.
-            _ if reading.time < previous.time => previous.value.saturating_sub(reading.value),
-            _ => 0,
+        // A file may list the newest first, or its months in any order.
+        if reading.time < earliest.time {
+            let later = std::mem::replace(earliest, reading);
+            return later.value.saturating_sub(reading.value);
         }
+        consumption.push(reading).unwrap_or(0)
     }
 
     /// Takes back a reading that a better one replaces.
@@ -130,6 +129,11 @@ impl Tally {
         if reading.channel.kind == Kind::Interval {
             *self.used.entry((meter, reading.channel)).or_default() -= u128::from(reading.value);
         }
+    }
+
+    /// Values of any quantity so far.
+    pub(crate) fn readings(&self) -> u64 {
+        self.quality.values().sum::<u64>() + self.other_readings
     }
 
     pub(crate) fn count(&mut self, reading: &Reading) {
@@ -197,7 +201,7 @@ impl Summary {
         Self {
             format,
             readings,
-            readings_all_channels: readings + tally.other_readings,
+            readings_all_channels: tally.readings(),
             meters: meters.max(usize::from(last.is_some())),
             amounts: last
                 .clone()
@@ -206,7 +210,7 @@ impl Summary {
             last_end_utc: tally.span.map(|(_, end)| instant(end).to_string()),
             import_wh_per_meter,
             quality,
-            telegrams: (format == Format::P1).then_some(tally.telegrams),
+            telegrams: format.is_live().then_some(tally.telegrams),
             first,
             last,
             empty_values: tally.empty_values,

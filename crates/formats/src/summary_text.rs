@@ -16,7 +16,13 @@ impl fmt::Display for Summary {
             "Format",
             match self.format {
                 Format::P1 => "P1 telegrams",
+                Format::Dlms => "DLMS/COSEM push",
+                Format::Sml => "SML",
+                Format::Iec62056 => "IEC 62056-21",
+                Format::Tic => "Linky TIC",
+                Format::Modbus => "Modbus",
                 Format::Nem12 => "NEM12",
+                Format::Nem13 => "NEM13",
                 Format::GreenButton => "Green Button",
                 Format::Csv => "interval CSV",
             },

@@ -1,5 +1,6 @@
-//! The lower end of a link.
+//! The lower end of a link: it sends batches up, and holds the commands that come down.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -9,31 +10,55 @@ use gridseal_api::v1::{
     Batch, Downward, OpenLinkRequest, OpenLinkResponse, RoutedCommand, ServiceEntry,
 };
 use gridseal_api::{Error, time};
+use gridseal_client::Target;
 use gridseal_protocol::Purpose;
 use gridseal_protocol::link::{Initiator, Opener, Sealer, Welcome};
 use gridseal_runtime::Node;
-use gridseal_runtime::client::Target;
 use gridseal_runtime::directory::{Directory, METERS};
 use gridseal_store::Txn;
+use parking_lot::Mutex;
 use prost::Message;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
+use crate::HANDSHAKE_TIMEOUT;
+use crate::answers::Answers;
 use crate::mailbox::{self, Mailbox};
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-const RECEIPT_TIMEOUT: Duration = Duration::from_secs(60);
+/// A batch may take any time, as long as the other end is never silent for this long.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 /// Commands that were skipped are asked for again when the directory changes, or after this long.
 const REOFFER: Duration = Duration::from_secs(60);
 
+/// The way up, which batches share with the answers to withdrawals.
+pub(crate) struct Upward {
+    sealer: Mutex<Sealer>,
+    frames: mpsc::Sender<OpenLinkRequest>,
+}
+
+impl Upward {
+    /// Seals and queues in one step, since frames must arrive in the order in which they were sealed.
+    /// On a link that has ended it does nothing: the listener has the cause.
+    pub(crate) async fn send(&self, batch: &Batch) -> Result<()> {
+        if let Ok(place) = self.frames.reserve().await {
+            let mut sealer = self.sealer.lock();
+            let frame = sealer.seal(&batch.encode_to_vec())?;
+            place.send(OpenLinkRequest { frame });
+        }
+        Ok(())
+    }
+}
+
 /// An open link to the service above. Commands that come down it go into the mailbox by themselves.
 pub struct Uplink {
-    sealer: Sealer,
-    frames: mpsc::Sender<OpenLinkRequest>,
+    up: Arc<Upward>,
     receipts: mpsc::Receiver<Vec<u32>>,
+    /// Is marked as changed by everything that comes down.
+    heard: watch::Receiver<()>,
+    round_trip: Duration,
     /// One task, which ends with the link.
     listener: JoinSet<Result<()>>,
 }
@@ -85,27 +110,40 @@ impl Uplink {
         let welcome = Welcome::parse(&next(&mut incoming).await?)?;
         crate::check_peer(node, welcome.certificate(), above.role(), &above.name)?;
         let serial = welcome.certificate().serial();
-        let (sealer, opener) =
-            initiator.finish(welcome, &identity.anchors.issuing_key, time::now())?;
+        let (sealer, opener) = initiator.finish(
+            welcome,
+            &identity.trust.issuing_key_of(serial)?,
+            time::now(),
+        )?;
 
         let (receipt_sender, receipts) = mpsc::channel(1);
+        let (heard_sender, heard) = watch::channel(());
         let listener = Listener {
+            heard: heard_sender,
             node: node.clone(),
             directory: directory.clone(),
             mailbox: mailbox.clone(),
             above: above.name.clone(),
+            answers: Answers::new(node, mailbox, &above.name),
         };
+        let up = Arc::new(Upward {
+            sealer: Mutex::new(sealer),
+            frames,
+        });
+        let for_answers = up.clone();
         let mut tasks = JoinSet::new();
         tasks.spawn(async move {
             tokio::select! {
                 outcome = listener.run(incoming, opener, receipt_sender) => outcome,
+                Err(error) = listener.answers.send(&listener.directory, &for_answers) => Err(error),
                 () = listener.node.revocations().until_revoked(serial) => Err(crate::revoked().into()),
             }
         });
         let mut link = Self {
-            sealer,
-            frames,
+            up,
             receipts,
+            heard,
+            round_trip: Duration::MAX,
             listener: tasks,
         };
         // The link is pending at the other end until a batch opens.
@@ -115,23 +153,38 @@ impl Uplink {
 
     /// Returns once the batch is on disk above, but for the deliveries at the returned positions.
     pub async fn send(&mut self, batch: &Batch) -> Result<Vec<u32>> {
-        let frame = self.sealer.seal(&batch.encode_to_vec())?;
+        let began = Instant::now();
         let exchange = async {
-            self.frames.send(OpenLinkRequest { frame }).await.ok()?;
-            self.receipts.recv().await
+            self.up.send(batch).await?;
+            anyhow::Ok(self.receipts.recv().await)
         };
-        match tokio::time::timeout(RECEIPT_TIMEOUT, exchange)
-            .await
-            .context("no receipt came in time")?
-        {
-            Some(refused) => Ok(refused),
-            None => Err(self.closed().await),
-        }
+        let silence = async {
+            let heard = &mut self.heard;
+            while let Ok(Ok(())) = tokio::time::timeout(SILENCE_TIMEOUT, heard.changed()).await {}
+            // A link that has ended is not silent, and has a cause of its own.
+            if heard.has_changed().is_err() {
+                std::future::pending::<()>().await;
+            }
+        };
+        let receipt = tokio::select! {
+            receipt = exchange => receipt?,
+            () = silence => bail!("a batch made no progress for {} seconds", SILENCE_TIMEOUT.as_secs()),
+        };
+        let Some(refused) = receipt else {
+            return Err(self.closed().await);
+        };
+        self.round_trip = self.round_trip.min(began.elapsed());
+        Ok(refused)
+    }
+
+    /// The least time that any batch has taken on this link, the empty first one included.
+    pub fn round_trip(&self) -> Duration {
+        self.round_trip
     }
 
     /// Whether its keys have served their time.
     pub fn needs_renewal(&self) -> bool {
-        self.sealer.needs_renewal(time::now())
+        self.up.sealer.lock().needs_renewal(time::now())
     }
 
     /// Waits until the link ends, and says why.
@@ -156,6 +209,8 @@ struct Listener {
     directory: Directory,
     mailbox: Mailbox,
     above: String,
+    answers: Answers,
+    heard: watch::Sender<()>,
 }
 
 impl Listener {
@@ -173,7 +228,9 @@ impl Listener {
                     bail!("reopening it, to be offered again the commands that could not be held here")
                 }
             };
-            match crate::decode::<Downward>(&opener.open(&frame)?)?.content {
+            let message = crate::decode::<Downward>(&opener.open(&frame)?)?;
+            self.heard.send_replace(());
+            match message.content {
                 Some(Content::Receipt(receipt)) => receipts.send(receipt.refused).await?,
                 Some(Content::Commands(routed)) => {
                     if skipped_at.is_none() {
@@ -190,7 +247,13 @@ impl Listener {
                     }
                     self.mailbox.announce();
                 }
-                None => {}
+                Some(Content::MeterReceipts(message)) => {
+                    let (identity, down) = (self.node.identity(), &self.mailbox.receipts);
+                    let hop = (identity.name(), self.above.as_str());
+                    (self.node.store()).peek(|txn| down.pass_down(txn, hop, message.receipts))?;
+                }
+                Some(Content::Withdrawals(it)) => self.answers.take(it.withdrawals).await?,
+                Some(Content::Progress(_)) | None => {}
             }
         }
     }
@@ -212,8 +275,8 @@ fn hold(
             .and_then(|entry| entry.placement);
         if !placement.is_some_and(|placement| placement.has_hop(identity.name(), above)) {
             all = false;
-        } else if let Some(command) = mailbox::live(routed, node.revocations()) {
-            match mailbox::put(txn, &routed.meter, &command) {
+        } else if let Some(command) = mailbox::live(&routed.signed, node.revocations()) {
+            match mailbox::put(txn, above, &routed.meter, &command) {
                 Err(Error::Full(_)) => all = false,
                 held => held?,
             }

@@ -1,18 +1,21 @@
+//! The agent's command line.
+
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use gridseal_runtime::TokenOptions;
-use gridseal_runtime::process::{self, LogOptions};
-use gridseal_runtime::settings::{self, ConfigFile};
+use gridseal_client::TokenOptions;
+use gridseal_process::LogOptions;
+use gridseal_process::settings::{self, ConfigFile};
 
 use crate::agent::{Agent, Settings, Until};
 use crate::alarms;
 use crate::enrolment::{self, Enrolment};
 use crate::han;
-use crate::input::{InputOptions, Inspect};
+use crate::input::{InputOptions, Inspect, Surroundings};
 use crate::join::JoinOptions;
+use crate::status;
 
 /// The Gridseal meter agent: it sends readings to a station and carries out commands
 #[derive(clap::Parser)]
@@ -39,6 +42,9 @@ enum Command {
     /// Show what a file or a port holds, without sending anything
     #[command(after_help = "Example:\n  gridseal-meter inspect readings.csv --json")]
     Inspect(Box<Inspect>),
+    /// Show what the agent has read and what it waits for, whether or not it is running
+    #[command(after_help = "Example:\n  gridseal-meter status --dir meter --json")]
+    Status(status::Command),
     /// Raise an alarm, which goes ahead of any backlog
     #[command(after_help = "Example:\n  gridseal-meter alarm tamper --dir meter")]
     Alarm {
@@ -88,7 +94,7 @@ struct Run {
 
 /// Runs `gridseal-meter`.
 pub fn main() -> ExitCode {
-    process::exit(settings::parse().and_then(|command| {
+    gridseal_process::exit(settings::parse().and_then(|command| {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
@@ -114,6 +120,7 @@ async fn execute(command: Command) -> Result<()> {
         Command::Han(command) => command.execute().await,
         Command::Device(command) => command.execute().await,
         Command::Inspect(options) => options.run().await,
+        Command::Status(command) => command.run().await,
         Command::Alarm { kind, home } => {
             Enrolment::load(&home.dir).and_then(|_| alarms::raise(&home.dir, kind))
         }
@@ -127,7 +134,7 @@ async fn run(options: Run) -> Result<()> {
     } else {
         Until::Stopped
     };
-    let stop = process::shutdown_signal()?;
+    let stop = gridseal_process::shutdown_signal()?;
     if let Some(seconds) = options.timeout {
         let stop = stop.clone();
         tokio::spawn(async move {
@@ -142,7 +149,23 @@ async fn run(options: Run) -> Result<()> {
         return Ok(());
     }
     let mut agent = Agent::open(&options.home.dir, options.settings)?;
-    let (feed, stop) = options.input.feed(&mut agent, until, stop)?;
+    if options.input.is_real() {
+        agent.executor.serve_real_meter();
+    }
+    let surroundings = Surroundings {
+        outbox: agent.outbox(),
+        clock: agent.clock.clone(),
+        controls: agent.executor.controls.subscribe(),
+        condition: agent.condition.clone(),
+    };
+    tokio::spawn(status::serve(
+        agent.outbox(),
+        agent.clock.clone(),
+        agent.condition.subscribe(),
+    ));
+    let (feed, stop) = options
+        .input
+        .feed(agent.name(), surroundings, until, stop)?;
     let report = agent.run_with(feed, until, stop).await?;
     if let Some(obstacle) = report.unfinished.filter(|_| options.once) {
         bail!(

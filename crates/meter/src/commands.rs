@@ -1,22 +1,29 @@
 //! Checks commands, carries each out at most once, and queues the results.
 
+use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use gridseal_api::v1::Action;
+use gridseal_api::v1::{Action, Trust};
+use gridseal_protocol::Serial;
 use gridseal_protocol::command::{Body, Decision, Ledger, Recipient, SignedCommand};
 use gridseal_protocol::payload::{CommandResult, Outcome};
-use gridseal_store::{Error, Store, Table};
+use gridseal_store::{Error, Store};
 
 use crate::clock::Clock;
 use crate::controls::Controls;
 use crate::enrolment::Enrolment;
+use crate::ledgers;
 use crate::outbox::Outbox;
 
-const LEDGER: Table<Vec<u8>> = Table::new("command ledger");
 const PROGRAM_TIMEOUT: Duration = Duration::from_secs(30);
+/// As many commands as can wait for a meter.
+pub(crate) const MAX_REMEMBERED: usize = 64;
+/// For how long after it has renewed under new keys a meter obeys commands under the old, which may
+/// have been on their way. It cannot wait to hear of `retire`, since its station can withhold that.
+const OLD_KEYS_SECONDS: u64 = 7 * 86_400;
 
 /// What carries out the commands that act on the supply.
 pub(crate) enum Actuator {
@@ -28,57 +35,122 @@ pub(crate) enum Actuator {
     Missing,
 }
 
+/// When a command was dealt with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Handled {
+    Now,
+    /// It is a repeat, or nothing can be done with it.
+    Before,
+    /// Its signature is wrong, so its result must not be sealed, and has not been queued.
+    Unverified(CommandResult),
+}
+
 pub(crate) struct Executor {
     store: Store,
     clock: Clock,
-    ledger: Ledger,
-    pub(crate) actuator: Actuator,
+    /// The signers and numbers of the latest commands whose results this run has queued.
+    answered: VecDeque<(Serial, u64)>,
+    actuator: Actuator,
     pub(crate) controls: Controls,
 }
 
 impl Executor {
     pub(crate) fn load(store: &Store, clock: &Clock, actuator: Actuator) -> Result<Self> {
-        let ledger = store
-            .peek(|txn| txn.get(&LEDGER, ""))?
-            .map_or_else(|| Ok(Ledger::new()), |bytes| Ledger::from_bytes(&bytes))?;
+        // A damaged ledger stops the agent at its start, where that is noticed.
+        store.peek(ledgers::results)?;
         Ok(Self {
             store: store.clone(),
             clock: clock.clone(),
-            ledger,
+            answered: VecDeque::new(),
             actuator,
             controls: Controls::load(store.dir())?,
         })
     }
 
-    pub(crate) async fn handle(&mut self, bytes: &[u8], enrolment: &Enrolment) -> Result<()> {
+    /// Must come before the first command.
+    pub(crate) async fn settle_ledgers(&self, enrolment: &Enrolment) -> Result<()> {
+        let trust = enrolment.trust.clone();
+        self.store
+            .write(move |txn| ledgers::settle(txn, &trust))
+            .await
+    }
+
+    /// From now on, a command that acts on the supply fails unless a program carries it out.
+    pub(crate) fn serve_real_meter(&mut self) {
+        if matches!(self.actuator, Actuator::Virtual) {
+            self.actuator = Actuator::Missing;
+        }
+    }
+
+    /// A station offers a command until it has the result. While `results_wait` in the outbox, that
+    /// of a repeat may be among them, so it is not queued again.
+    pub(crate) async fn handle(
+        &mut self,
+        bytes: &[u8],
+        enrolment: &Enrolment,
+        results_wait: bool,
+    ) -> Result<Handled> {
         let Ok(signed) = SignedCommand::from_bytes(bytes) else {
             tracing::warn!("ignored a command that cannot be read");
-            return Ok(());
+            return Ok(Handled::Before);
         };
+        let id = (signed.signer().serial(), signed.number());
+        let is_repeat = self.answered.contains(&id);
+        if !(is_repeat && results_wait)
+            && let Some(refusal) = self.answer(signed, enrolment).await?
+        {
+            if enrolment.seals() {
+                return Ok(Handled::Unverified(refusal));
+            }
+            self.record(None, Some(refusal)).await?;
+        }
+        if is_repeat {
+            return Ok(Handled::Before);
+        }
+        self.answered.truncate(MAX_REMEMBERED - 1);
+        self.answered.push_front(id);
+        Ok(Handled::Now)
+    }
+
+    /// Queues the result, or else returns it if the command is not the provider's to this meter.
+    async fn answer(
+        &mut self,
+        signed: SignedCommand,
+        enrolment: &Enrolment,
+    ) -> Result<Option<CommandResult>> {
+        let (trust, signer) = (&enrolment.trust, signed.signer().serial());
         let recipient = Recipient {
-            ca: &enrolment.ca()?,
+            ca: &trust.key_to_check(signer)?,
             provider: &enrolment.profile.provider,
             serials: &enrolment.serials(),
         };
-        let command = match signed.verify(&recipient) {
+        let own = enrolment.credential()?.certificate().clone();
+        // A station can set the one clock back, but not the other.
+        let age = (self.clock.raw().unix.max(self.clock.now().into())).saturating_sub(own.issued());
+        let verified = match is_outdated(trust, signer, own.serial(), age) {
+            true => Err(gridseal_protocol::Error::NotAuthentic(
+                "a command under the CA's old keys",
+            )),
+            false => signed.verify(&recipient),
+        };
+        let key = recipient.ca.to_bytes();
+        let command = match verified {
             Ok(command) => command,
             Err(error) => {
                 tracing::warn!(%error, "refused a command");
-                let (signer, number) = (signed.signer().serial(), signed.number());
-                return self
-                    .record(Some(CommandResult {
-                        signer,
-                        number,
-                        outcome: Outcome::Refused,
-                        time: self.clock.now(),
-                    }))
-                    .await;
+                return Ok(Some(CommandResult {
+                    signer,
+                    number: signed.number(),
+                    outcome: Outcome::Refused,
+                    time: self.clock.now(),
+                }));
             }
         };
-        let result = match self.ledger.admit(&command, self.clock.now().into()) {
+        let mut ledger = self.store.read(move |txn| ledgers::load(txn, &key)).await?;
+        let result = match ledger.admit(&command, self.clock.now().into()) {
             Decision::Answer(result) | Decision::Superseded(result) => result,
             Decision::Execute(body) => {
-                self.record(None).await?;
+                self.record(Some((key, ledger.clone())), None).await?;
                 let outcome = self.execute(body).await;
                 let action = Action::of(body).0;
                 match &outcome {
@@ -87,7 +159,7 @@ impl Executor {
                         tracing::warn!(%action, cause = format!("{error:#}"), "a command failed")
                     }
                 }
-                self.ledger.finish(
+                ledger.finish(
                     &command,
                     if outcome.is_ok() {
                         Outcome::Executed
@@ -98,16 +170,34 @@ impl Executor {
                 )
             }
         };
-        self.record(Some(result)).await
+        self.record(Some((key, ledger)), Some(result))
+            .await
+            .map(|()| None)
     }
 
-    /// Stores the ledger, and with it a result to report.
-    async fn record(&self, result: Option<CommandResult>) -> Result<()> {
-        let ledger = self.ledger.to_bytes();
+    /// For a meter that begins to seal: its provider no longer believes the results that are on their way.
+    pub(crate) async fn report_again(&self) -> Result<()> {
+        let results: Vec<_> = self.store.read(ledgers::results).await?;
+        let queued = self.store.write(move |txn| {
+            results
+                .iter()
+                .try_for_each(|result| Outbox::add_result(txn, result))
+        });
+        Ok(queued.await?)
+    }
+
+    /// Stores the ledger of an issuing key, and with it a result to report.
+    async fn record(
+        &self,
+        ledger: Option<([u8; 33], Ledger)>,
+        result: Option<CommandResult>,
+    ) -> Result<()> {
         let stored = self.store.write(move |txn| {
             // A home must be able to be reconnected with the disk full.
             txn.use_reserve();
-            txn.put(&LEDGER, "", &ledger);
+            if let Some((key, ledger)) = &ledger {
+                ledgers::save(txn, key, ledger);
+            }
             result.map_or(Ok::<_, Error>(()), |result| {
                 Outbox::add_result(txn, &result)
             })
@@ -128,6 +218,11 @@ impl Executor {
     }
 }
 
+/// Whether `signer` is under keys that the meter has left behind. Its `own` certificate is `age` seconds old.
+fn is_outdated(trust: &Trust, signer: Serial, own: Serial, age: u64) -> bool {
+    trust.key_set_of(signer) < trust.key_set_of(own) && age > OLD_KEYS_SECONDS
+}
+
 async fn run(program: &PathBuf, body: Body) -> Result<()> {
     let (action, argument) = Action::of(body);
     let mut command = tokio::process::Command::new(program);
@@ -146,4 +241,31 @@ async fn run(program: &PathBuf, body: Body) -> Result<()> {
         program.display()
     );
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use gridseal_api::draw_serial;
+    use gridseal_api::v1::KeySet;
+
+    use super::*;
+
+    #[test]
+    fn the_old_keys_command_a_renewed_meter_for_a_week() {
+        let trust = Trust {
+            next: Some(KeySet {
+                number: 1,
+                ..Default::default()
+            }),
+            next_is_active: true,
+            ..Default::default()
+        };
+        let outdated = |signer, own, days: u64| {
+            is_outdated(&trust, draw_serial(signer), draw_serial(own), days * 86_400)
+        };
+        assert!(outdated(0, 1, 8));
+        assert!(
+            !outdated(0, 1, 7) && !outdated(0, 0, 8) && !outdated(1, 0, 8) && !outdated(1, 1, 8)
+        );
+    }
 }

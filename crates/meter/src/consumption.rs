@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use gridseal_protocol::payload::{self, Item, Uplink};
-use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
+use gridseal_protocol::reading::{Channel, Kind, Origin, Quality, Quantity, Reading};
 use gridseal_store::{Error, Span, Table, Txn};
 
 /// For each channel, a payload with its last two readings.
@@ -20,9 +20,9 @@ const MAX_LEAD_SECONDS: u64 = 3600;
 pub(crate) struct Recent(BTreeMap<Channel, Vec<Reading>>);
 
 impl Recent {
-    pub(crate) fn of(readings: &[Reading]) -> Self {
+    pub(crate) fn of(readings: &[(Reading, Origin)]) -> Self {
         let mut channels = BTreeMap::<_, Vec<_>>::new();
-        for reading in readings {
+        for (reading, _) in readings {
             let channel = reading.channel;
             if channel.device == 0
                 && QUANTITIES.contains(&channel.quantity)
@@ -66,6 +66,16 @@ fn decode(payload: &[u8]) -> impl Iterator<Item = Reading> + use<> {
         Item::Reading(reading) => Some(reading),
         _ => None,
     })
+}
+
+/// The latest time among the readings last added, or 0.
+pub(crate) fn last_time(txn: &Txn) -> Result<u32, Error> {
+    let rows = txn.scan(&RECENT, Span::all(), MAX_CHANNELS)?;
+    let times = rows
+        .iter()
+        .flat_map(|(_, payload)| decode(payload))
+        .map(|reading| reading.time);
+    Ok(times.max().unwrap_or(0))
 }
 
 /// The latest interval of import and of export, as far as each is known.
@@ -136,10 +146,7 @@ mod tests {
             kind: "test",
             version: 1,
         };
-        let outbox = Outbox {
-            store: Store::open(dir.path(), format, 1 << 20).unwrap(),
-            limit_bytes: 1 << 20,
-        };
+        let outbox = Outbox::new(Store::open(dir.path(), format, 1 << 20).unwrap(), 1 << 20);
         let mut shown = Vec::new();
         for batch in batches {
             outbox.add(batch).await.unwrap();

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use gridseal_api::v1::Role;
-use gridseal_runtime::identity::keep_trying;
-use gridseal_runtime::secret::JoinSecret;
+use gridseal_client::{JoinSecret, keep_trying};
 
 use crate::enrolment::{self, Enrolment};
 

@@ -12,7 +12,10 @@ mod enrolment;
 pub mod han;
 mod input;
 mod join;
+mod journal;
+mod ledgers;
 mod outbox;
+mod status;
 mod transport;
 
 pub use agent::{Agent, Report, Settings, Until};

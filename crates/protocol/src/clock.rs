@@ -2,6 +2,9 @@
 
 use core::time::Duration;
 
+/// The start of 2020. A clock that says less has not been set.
+pub const EARLIEST: u64 = 1_577_836_800;
+
 /// Δ: how many seconds a frame's time may differ from the receiver's clock, unless configured.
 pub const DEFAULT_WINDOW: u32 = 30;
 

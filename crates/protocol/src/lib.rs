@@ -11,6 +11,7 @@
 //! | be a meter | [`meter::Client`] |
 //! | end meter sessions | [`station::Station`], on a [`curve::Backend`] |
 //! | describe, pack and read measurements | [`reading`], [`payload`] |
+//! | keep them from the stations on the way | [`seal`] |
 //! | join two services | [`link`] |
 //! | tell a meter what to do | [`command`] |
 //! | reach the registry through a station | [`relay`] |
@@ -24,6 +25,7 @@
 extern crate alloc;
 
 mod answers;
+mod at_rest;
 mod clock;
 pub mod command;
 pub mod credential;
@@ -39,7 +41,7 @@ pub mod payload;
 pub mod reading;
 mod record;
 pub mod relay;
-mod sealed;
+pub mod seal;
 mod secret;
 pub mod station;
 mod suite;

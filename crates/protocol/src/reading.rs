@@ -1,5 +1,9 @@
 //! What a meter measures. A reading is identified by its meter, channel and time.
 
+use core::num::NonZeroU32;
+
+use crate::symmetric::hash;
+
 /// What is measured. It fixes the unit of a reading's value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Quantity {
@@ -129,5 +133,52 @@ impl Reading {
             channel: Channel::total(quantity, Kind::Register),
             ..Self::interval(quantity, time, 0, value)
         }
+    }
+}
+
+/// Tells one piece of equipment from the others that the same meter has read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct EquipmentId(pub NonZeroU32);
+
+impl EquipmentId {
+    /// The id of the equipment that calls itself `name`, such as by a serial number.
+    pub fn of(name: &str) -> Self {
+        let [a, b, c, d, ..] = hash("gridseal/1/equipment", &[name.as_bytes()]);
+        Self(NonZeroU32::new(u32::from_be_bytes([a, b, c, d])).unwrap_or(NonZeroU32::MIN))
+    }
+}
+
+/// Where a reading comes from, as far as that is known.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Origin {
+    /// The equipment whose register it is.
+    pub equipment: Option<EquipmentId>,
+    /// When its source made or last changed the value, in unix seconds.
+    pub version: Option<u32>,
+    /// When it was loaded from a file, in unix seconds. This tells a new loading from a resend.
+    pub loaded: Option<u32>,
+}
+
+impl Origin {
+    /// With the equipment that calls itself `name`.
+    #[must_use]
+    pub fn with_equipment(mut self, name: &str) -> Self {
+        self.equipment = Some(EquipmentId::of(name));
+        self
+    }
+
+    /// With the time of its source's version.
+    #[must_use]
+    pub const fn with_version(mut self, time: u32) -> Self {
+        self.version = Some(time);
+        self
+    }
+
+    /// With the time of its loading.
+    #[must_use]
+    pub const fn with_loaded(mut self, time: u32) -> Self {
+        self.loaded = Some(time);
+        self
     }
 }

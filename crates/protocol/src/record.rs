@@ -20,14 +20,14 @@ pub(crate) fn locator(frame: &[u8]) -> Option<Locator> {
 }
 
 /// The keys for one record and its ack. It is not `Clone`, since each key seals once.
-pub(crate) struct Step {
+pub(crate) struct RecordKeys {
     locator: Locator,
     uplink: Secret,
     downlink: Secret,
     next: Secret,
 }
 
-impl Step {
+impl RecordKeys {
     pub(crate) const STORED_LEN: usize = 104;
 
     /// Expands c_i, which the caller then drops. A session's key is c_0.
@@ -57,7 +57,7 @@ impl Step {
         open(&self.uplink, frame, HEADER_LEN)
     }
 
-    /// The receiver's second move: seals the ack and becomes the next step.
+    /// The receiver's second move: seals the ack and becomes the next keys.
     pub(crate) fn acknowledge(&mut self, payload: &[u8]) -> Vec<u8> {
         let mut frame = vec![ACK];
         seal(&self.downlink, &mut frame, payload);
@@ -94,13 +94,13 @@ impl SentRecord {
         &self.frame
     }
 
-    /// The ack's payload and the next step. After a success the caller drops `self`.
-    pub(crate) fn open_ack(&self, frame: &[u8]) -> Result<(Vec<u8>, Step), Error> {
+    /// The ack's payload and the next keys. After a success the caller drops `self`.
+    pub(crate) fn open_ack(&self, frame: &[u8]) -> Result<(Vec<u8>, RecordKeys), Error> {
         if FrameKind::of(frame) != Some(FrameKind::Ack) {
             return Err(Error::Malformed("ack"));
         }
         let payload = open(&self.downlink, frame, 1).ok_or(Error::NotAuthentic("ack"))?;
-        Ok((payload, Step::derive(&self.next)))
+        Ok((payload, RecordKeys::derive(&self.next)))
     }
 
     pub(crate) fn write(&self, out: &mut Vec<u8>) {

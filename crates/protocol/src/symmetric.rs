@@ -45,12 +45,17 @@ pub(crate) fn hash(label: &str, fields: &[&[u8]]) -> [u8; 32] {
 
 /// HKDF with the label as its salt and no info.
 pub(crate) fn kdf<const N: usize>(label: &str, fields: &[&[u8]]) -> Secret<N> {
+    kdf_prefix(label, fields, N)
+}
+
+/// The first `len` bytes of [`kdf`], at most `N`, and zeros after them.
+pub(crate) fn kdf_prefix<const N: usize>(label: &str, fields: &[&[u8]], len: usize) -> Secret<N> {
     const { assert!(N <= 255 * 32) };
     let mut extract = HkdfExtract::<Sha256>::new(Some(label.as_bytes()));
     delimit(fields, |bytes| extract.input_ikm(bytes));
     let mut output = Secret([0; N]);
     let (_, hkdf) = extract.finalize();
-    hkdf.expand(&[], &mut output.0)
+    hkdf.expand(&[], &mut output.0[..len.min(N)])
         .expect("the length is checked at compile time");
     output
 }

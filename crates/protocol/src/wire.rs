@@ -37,7 +37,7 @@ impl<'a> Reader<'a> {
         Error::Malformed(self.what)
     }
 
-    pub(crate) fn take(&mut self, len: usize) -> Result<&'a [u8], Error> {
+    pub(crate) fn bytes(&mut self, len: usize) -> Result<&'a [u8], Error> {
         let (head, rest) = self.rest.split_at_checked(len).ok_or(self.malformed())?;
         self.rest = rest;
         Ok(head)
@@ -76,7 +76,7 @@ impl<'a> Reader<'a> {
     /// Reads what [`put_sized`] wrote.
     pub(crate) fn sized(&mut self) -> Result<&'a [u8], Error> {
         let len = self.u16()?;
-        self.take(len.into())
+        self.bytes(len.into())
     }
 
     pub(crate) fn u32(&mut self) -> Result<u32, Error> {

@@ -78,8 +78,18 @@ pub fn record(
     Ok(())
 }
 
+/// Logs that the store, private keys and all, is about to be copied. The copy holds the entry too.
+pub async fn record_export(store: &Store, actor: String, action: &'static str) -> Result<()> {
+    let recorded = store.write(move |txn| {
+        // A full disk is a good reason for a backup.
+        txn.use_reserve();
+        record(txn, &actor, action, "store", "with its private keys".into())
+    });
+    recorded.await
+}
+
 /// Serves the log in `store`.
-pub fn server(store: &Store) -> AuditServiceServer<impl AuditService> {
+pub(crate) fn server(store: &Store) -> AuditServiceServer<impl AuditService> {
     AuditServiceServer::new(Log(store.clone()))
 }
 
@@ -94,7 +104,7 @@ impl AuditService for Log {
         let page = Page::parse(request.get_ref().page_size, &request.get_ref().page_token)?;
         let (entries, next_page_token) = self
             .0
-            .read(move |txn| page.scan(txn, &ENTRIES, Span::all(), Some))
+            .read(move |txn| txn.page(&ENTRIES, Span::all(), &page, Some))
             .await?;
         Ok(Response::new(ListAuditEntriesResponse {
             entries,

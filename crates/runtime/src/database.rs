@@ -1,3 +1,5 @@
+//! Choosing between a store on disk and one in PostgreSQL.
+
 use std::path::PathBuf;
 
 use anyhow::Result;

@@ -1,29 +1,43 @@
 //! A service's copy of its part of the registry. It is kept on disk, so that the service works on
 //! while the registry is away.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use gridseal_api::Result;
 use gridseal_api::v1::directory_service_client::DirectoryServiceClient;
-use gridseal_api::v1::{MeterEntry, ServiceEntry, WatchDirectoryRequest, WatchDirectoryResponse};
-use gridseal_protocol::{CaPublicKey, Certificate, CertifiedKey, Handle};
+use gridseal_api::v1::{
+    MeterEntry, ServiceEntry, Trust, WatchDirectoryRequest, WatchDirectoryResponse,
+};
+use gridseal_process::{Backoff, describe};
+use gridseal_protocol::{Certificate, CertifiedKey, Handle, Serial};
 use gridseal_store::{Span, Table, Txn};
 use tokio::sync::{Notify, broadcast, watch};
 
-use crate::process::describe;
+use crate::Node;
+use crate::seal_key::SealKey;
 use crate::server::MAX_LIST_MESSAGE;
-use crate::{Backoff, Node};
 
 /// By name, without their certificates.
 pub const METERS: Table<MeterEntry> = Table::new("directory meters");
 /// By handle: the meters that this station serves itself.
-const SERVED: Table<Served> = Table::new("directory served");
+const SERVED: Table<ServedMeter> = Table::new("directory served");
 const SERVICES: Table<ServiceEntry> = Table::new("directory services");
 const CURSOR: Table<u64> = Table::new("directory cursor");
+/// The serial of this service's certificate, if the registry has refused it as revoked.
+const REFUSED: Table<Vec<u8>> = Table::new("directory refused");
+/// The [`EDITION`] of the release that has fetched the entries.
+const FETCHED_BY: Table<u64> = Table::new("directory edition");
 
+/// Raise it when entries gain a field. A release stores only the fields that it knows, so the next
+/// one must fetch every entry again.
+const EDITION: u64 = 1;
+const STALE_AFTER: Duration = Duration::from_secs(30);
 const CATCH_UP_PATIENCE: Duration = Duration::from_secs(10);
+/// A busy store commits all the time, so looks at its cursor are spaced out.
+const CURSOR_CHECK_SPACING: Duration = Duration::from_secs(1);
 
 /// Gateways, aggregators and providers by name.
 #[derive(Clone)]
@@ -47,16 +61,22 @@ impl Services {
         self.0.values()
     }
 
-    /// Whether `station` is `above`, or forwards to it directly or not.
+    /// Whether `station` is `above`, or may have forwarded to it, directly or not.
     pub fn is_at_or_below(&self, station: &str, above: &str) -> bool {
-        std::iter::successors(self.get(station), |entry| self.get(&entry.upstream))
-            .any(|entry| entry.name == above)
+        let (mut reached, mut next) = (BTreeSet::new(), vec![station]);
+        while let Some(name) = next.pop() {
+            if let Some(entry) = self.get(name).filter(|_| reached.insert(name)) {
+                let upstreams = entry.upstreams().chain(&entry.former_upstreams);
+                next.extend(upstreams.map(String::as_str));
+            }
+        }
+        reached.contains(above)
     }
 }
 
 /// What a station needs in order to hold a session with a meter.
 #[derive(Clone, prost::Message)]
-pub struct Served {
+pub struct ServedMeter {
     #[prost(string, tag = "1")]
     pub name: String,
     /// Certificates with their public keys, which cost a scalar multiplication to compute.
@@ -65,9 +85,18 @@ pub struct Served {
     /// The meter has been moved and does not know it yet.
     #[prost(bool, tag = "3")]
     pub moving: bool,
+    /// Its profile has changed, by a move or a new standby, and it does not know it yet.
+    #[prost(bool, tag = "10")]
+    pub is_outdated: bool,
+    /// As in its entry. A new enrolment has a new handle.
+    #[prost(uint32, tag = "15")]
+    pub enrolment: u32,
+    /// As in its entry.
+    #[prost(uint64, optional, tag = "40")]
+    pub trust_step: Option<u64>,
 }
 
-impl Served {
+impl ServedMeter {
     pub fn find(txn: &Txn, handle: Handle) -> Result<Option<Self>> {
         Ok(txn.get(&SERVED, handle.0)?)
     }
@@ -78,21 +107,33 @@ impl Served {
             .filter_map(|key| CertifiedKey::from_trusted_bytes(key).ok())
     }
 
+    /// Whether `serial` is of a renewed certificate that the meter has yet to show the registry.
+    pub fn has_yet_to_confirm(&self, serial: Serial) -> bool {
+        // It is asked for every record, and reading a key is not free.
+        self.keys.len() > 1
+            && (self.keys().last()).is_some_and(|key| key.certificate().serial() == serial)
+    }
+
     fn newest(&self) -> Option<u64> {
         self.keys().map(|key| key.certificate().issued()).max()
     }
 
-    fn prepare(entry: &mut MeterEntry, ca: &CaPublicKey) -> Result<Self> {
-        let reconstruct =
-            |bytes: Vec<u8>| Ok(ca.reconstruct(Certificate::from_bytes(&bytes)?)?.to_bytes());
-        let keys = std::mem::take(&mut entry.certificates)
-            .into_iter()
-            .map(reconstruct)
-            .collect::<Result<_>>()?;
+    fn prepare(entry: &mut MeterEntry, trust: &Trust) -> Result<Self> {
+        let mut keys = Vec::new();
+        for bytes in std::mem::take(&mut entry.certificates) {
+            let certificate = Certificate::from_bytes(&bytes)?;
+            // One under a retired key set is of no use.
+            if let Ok(ca) = trust.issuing_key_of(certificate.serial()) {
+                keys.push(ca.reconstruct(certificate)?.to_bytes());
+            }
+        }
         Ok(Self {
             name: entry.name.clone(),
             keys,
             moving: entry.is_moving(),
+            is_outdated: entry.is_outdated(),
+            enrolment: entry.enrolment,
+            trust_step: entry.trust_step,
         })
     }
 }
@@ -105,18 +146,30 @@ pub struct Directory {
     withdrawn: broadcast::Sender<Handle>,
     /// Is told when the copy has caught up, or cannot for now.
     settled: Arc<Notify>,
+    /// The registry's last word was that this service is revoked.
+    is_refused: Arc<AtomicBool>,
+    /// Since when it has not been following, if it is not.
+    lost_at: watch::Sender<Option<Instant>>,
 }
 
 impl Directory {
     /// Returns once the copy has caught up, so that a service does not act on moves and revocations
     /// as they stood when it stopped. It gives up on a registry that is away or slow.
     pub async fn follow(node: &Node) -> Result<Self> {
+        if node.store().peek(|txn| txn.get(&FETCHED_BY, ""))? < Some(EDITION) {
+            node.store().write(fetch_anew).await?;
+        }
         let services = watch::Sender::new(node.store().peek(Services::load)?);
+        let refused = node.store().peek(|txn| txn.get(&REFUSED, ""))?;
+        let is_refused =
+            refused.is_some_and(|serial| serial == node.identity().certificate.serial.0);
         let directory = Self {
             node: node.clone(),
             services,
             withdrawn: broadcast::Sender::new(1024),
             settled: Arc::default(),
+            is_refused: Arc::new(is_refused.into()),
+            lost_at: watch::Sender::new(Some(Instant::now())),
         };
         node.spawn(directory.clone().run());
         tokio::select! {
@@ -145,6 +198,43 @@ impl Directory {
         self.withdrawn.subscribe()
     }
 
+    /// For how long the copy has not been following the registry, once that is longer than a restart takes.
+    pub fn stale_seconds(&self) -> u64 {
+        let age = self.lost_at.borrow().map(|at| at.elapsed());
+        age.filter(|age| *age >= STALE_AFTER)
+            .map_or(0, |age| age.as_secs())
+    }
+
+    /// Whether this service is itself revoked, by the revocation list or by the registry's refusal.
+    pub fn is_self_revoked(&self) -> bool {
+        let serial = self.node.identity().certificate.serial;
+        self.is_refused.load(Ordering::Relaxed) || self.node.revocations().contains(serial)
+    }
+
+    /// Keeps the registry's word on disk, so that it holds through a start with the registry away.
+    async fn set_refused(&self, is_refused: bool) {
+        if self.is_refused.swap(is_refused, Ordering::Relaxed) == is_refused {
+            return;
+        }
+        if is_refused {
+            tracing::error!(
+                "this service is revoked; to bring it back with its data, start it with a token from `gridseal service replace`"
+            );
+        }
+        let serial = self.node.identity().certificate.serial.0.to_vec();
+        let stored = self.node.store().write(move |txn| -> Result<()> {
+            txn.use_reserve();
+            match is_refused {
+                true => txn.put(&REFUSED, "", &serial),
+                false => txn.delete(&REFUSED, ""),
+            }
+            Ok(())
+        });
+        if let Err(error) = stored.await {
+            tracing::warn!(%error, "cannot store whether this service is revoked");
+        }
+    }
+
     async fn run(self) {
         let (mut backoff, mut identities) = (Backoff::reconnect(), self.node.identities());
         loop {
@@ -152,6 +242,10 @@ impl Directory {
                 Err(error) = self.watch(&mut backoff) => {
                     if backoff.is_fresh() {
                         tracing::warn!(cause = describe(&error), "not following the registry; working from the stored directory");
+                    }
+                    self.lost_at.send_modify(|at| *at = at.or(Some(Instant::now())));
+                    if says_revoked(&error) {
+                        self.set_refused(true).await;
                     }
                     self.settled.notify_one();
                     backoff.pause().await;
@@ -162,48 +256,98 @@ impl Directory {
         }
     }
 
+    /// The revocation list can take minutes on a slow line, so it goes up only if the registry needs it.
     async fn watch(&self, backoff: &mut Backoff) -> anyhow::Result<std::convert::Infallible> {
-        let channel = self.node.dialer().connect(&self.node.issuer()).await?;
-        let request = WatchDirectoryRequest {
-            cursor: self
-                .node
-                .store()
-                .read(|txn| txn.get(&CURSOR, ""))
-                .await?
-                .unwrap_or(0),
-            revocations: self.node.revocations().to_bytes(),
-        };
-        let mut client =
-            DirectoryServiceClient::new(channel).max_decoding_message_size(MAX_LIST_MESSAGE);
-        let mut updates = client.watch_directory(request).await?.into_inner();
+        let shown = self.node.identity().certificate.serial;
+        let mut reached = self.node.store().read(stored_cursor).await?;
+        let (mut update, mut updates) = self.open_stream(reached, Vec::new()).await?;
+        // Before all else, since the list that is held here may be under a retired key.
+        self.adopt_trust(update.trust.take()).await?;
+        if update.renewal_needed {
+            self.node.renewal().replace_soon(shown);
+        }
+        let held = self.node.revocations();
+        if held.is_ahead_of(&update.revocations, update.revocation_number)? {
+            drop(updates);
+            (update, updates) = self.open_stream(reached, held.to_bytes()).await?;
+        }
         let mut announced = false;
-        while let Some(update) = updates.message().await? {
-            let caught_up = update.caught_up;
-            self.apply(update).await?;
+        loop {
+            let (caught_up, cursor) = (update.caught_up, update.cursor);
+            self.apply(update, reached).await?;
+            reached = cursor;
             if caught_up && !std::mem::replace(&mut announced, true) {
                 tracing::info!("the directory is up to date");
+                self.lost_at.send_replace(None);
+                self.set_refused(false).await;
                 self.settled.notify_one();
                 backoff.reset();
                 self.renew_if_superseded();
             }
+            update = tokio::select! {
+                update = next_update(&mut updates) => update?,
+                () = self.until_behind(reached) => return Err(gone_back().into()),
+            };
         }
-        anyhow::bail!("the registry ended the stream")
+    }
+
+    /// Returns if the stored copy falls behind `cursor`, as when the database fails over to a
+    /// standby that lags. The stream would not bring the lost entries again.
+    async fn until_behind(&self, cursor: u64) {
+        let store = self.node.store();
+        let mut commits = store.commits();
+        while store.is_shared() {
+            tokio::time::sleep(CURSOR_CHECK_SPACING).await;
+            match store.read(stored_cursor).await {
+                Ok(stored) if stored < cursor => return,
+                Ok(_) => _ = commits.changed().await,
+                Err(_) => {}
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// The first update, and the stream of the others.
+    async fn open_stream(
+        &self,
+        cursor: u64,
+        revocations: Vec<u8>,
+    ) -> anyhow::Result<(WatchDirectoryResponse, Updates)> {
+        let channel = self.node.dialer().connect(&self.node.issuer()).await?;
+        let request = WatchDirectoryRequest {
+            cursor,
+            revocations,
+            revocation_number: self.node.revocations().number(),
+            carries_sealed: true,
+            seal_key: self.node.store().read(SealKey::announcement).await?,
+            trust_step: Some(self.node.identity().trust.step()),
+        };
+        let mut client =
+            DirectoryServiceClient::new(channel).max_decoding_message_size(MAX_LIST_MESSAGE);
+        let mut updates = client.watch_directory(request).await?.into_inner();
+        Ok((next_update(&mut updates).await?, updates))
     }
 
     /// After a restore from backup, the registry hands meters certificates whose keys are lost.
     /// In a shared store the same sign only means that another replica is renewing.
     fn renew_if_superseded(&self) {
-        let identity = self.node.identity();
         if !self.node.store().is_shared()
-            && self
-                .service(identity.name())
-                .is_some_and(|entry| entry.expires_at > identity.certificate.expires_at)
+            && let Some(entry) = self.service(self.node.identity().name())
         {
-            self.node.renewal_wanted().notify_one();
+            self.node.renewal().catch_up_with(entry.expires_at);
         }
     }
 
-    async fn apply(&self, update: WatchDirectoryResponse) -> Result<()> {
+    async fn adopt_trust(&self, trust: Option<Trust>) -> Result<()> {
+        match trust {
+            Some(trust) => self.node.adopt_trust(trust).await,
+            None => Ok(()),
+        }
+    }
+
+    /// `update` holds the changes after the cursor `since`.
+    async fn apply(&self, mut update: WatchDirectoryResponse, since: u64) -> Result<()> {
+        self.adopt_trust(update.trust.take()).await?;
         let WatchDirectoryResponse {
             cursor,
             mut meters,
@@ -212,17 +356,20 @@ impl Directory {
             ..
         } = update;
         self.node.revocations().adopt(&revocations).await?;
-        let ca = self.node.identity().anchors.issuing_key;
+        let identity = self.node.identity();
         let prepared = tokio::task::spawn_blocking(move || {
             let served = meters
                 .iter_mut()
-                .map(|entry| Served::prepare(entry, &ca))
+                .map(|entry| ServedMeter::prepare(entry, &identity.trust))
                 .collect::<Result<Vec<_>>>();
             (meters, served)
         });
         let (meters, served) = prepared.await.map_err(gridseal_api::Error::internal)?;
         let served = served?;
         let stored = self.node.store().write(move |txn| -> Result<_> {
+            if stored_cursor(txn)? < since {
+                return Err(gone_back());
+            }
             let mut withdrawn = Vec::new();
             // Another replica may be further on.
             if txn.get(&CURSOR, "")?.is_none_or(|stored| stored < cursor) {
@@ -251,8 +398,38 @@ impl Directory {
     }
 }
 
+fn stored_cursor(txn: &Txn) -> Result<u64> {
+    Ok(txn.get(&CURSOR, "")?.unwrap_or(0))
+}
+
+fn gone_back() -> gridseal_api::Error {
+    gridseal_api::Error::Unavailable("the stored directory has gone back in time".into())
+}
+
+/// The stored entries serve until their new copies arrive.
+fn fetch_anew(txn: &mut Txn) -> Result<()> {
+    txn.use_reserve();
+    txn.delete(&CURSOR, "");
+    txn.put(&FETCHED_BY, "", &EDITION);
+    Ok(())
+}
+
+/// Only the text tells a revoked certificate from an expired one, in every release of the registry.
+fn says_revoked(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<tonic::Status>().is_some_and(|status| {
+        status.code() == tonic::Code::Unauthenticated && status.message().contains("is revoked")
+    })
+}
+
+type Updates = tonic::Streaming<WatchDirectoryResponse>;
+
+async fn next_update(updates: &mut Updates) -> anyhow::Result<WatchDirectoryResponse> {
+    let update = updates.message().await?;
+    update.ok_or_else(|| anyhow::anyhow!("the registry ended the stream"))
+}
+
 /// Returns the handle that the entry takes out of service, if it does.
-fn put_meter(txn: &mut Txn, entry: &MeterEntry, mut served: Served) -> Result<Option<Handle>> {
+fn put_meter(txn: &mut Txn, entry: &MeterEntry, mut served: ServedMeter) -> Result<Option<Handle>> {
     let earlier = txn
         .get(&METERS, &entry.name)?
         .filter(|earlier| earlier.handle != entry.handle);

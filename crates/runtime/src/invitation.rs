@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use gridseal_api::v1::{Grant, JoinToken, KeyRequests, Subject};
+use gridseal_api::v1::{Grant, JoinToken, KeyRequests, Subject, Trust};
 use gridseal_api::{Error, Result, hash_secret, time};
 use gridseal_store::{Table, Txn};
+use sha2::{Digest, Sha256};
 
 use crate::Node;
 
@@ -51,6 +52,10 @@ pub struct Invitation {
     expires_at: u64,
     #[prost(message, optional, tag = "3")]
     answer: Option<Answer>,
+    /// Of the root that the token names; empty for a secret, which names none. Earlier releases,
+    /// which had only the first root, leave it out.
+    #[prost(bytes, optional, tag = "40")]
+    root_fingerprint: Option<Vec<u8>>,
 }
 
 impl Invitation {
@@ -60,6 +65,7 @@ impl Invitation {
             subject,
             expires_at: time::now() + lifetime,
             answer: None,
+            root_fingerprint: Some(token.root_fingerprint.clone()),
         };
         txn.put(&INVITATIONS, hash_secret(&token.secret), &invitation);
         token.to_text()
@@ -69,16 +75,23 @@ impl Invitation {
         txn.delete(&INVITATIONS, secret_hash);
     }
 
-    pub fn find(txn: &Txn, secret: &[u8]) -> Result<Self> {
-        txn.get(&INVITATIONS, hash_secret(secret))?
-            .ok_or_else(|| refusal("is not known here"))
+    pub fn find(txn: &Txn, secret: &[u8], trust: &Trust) -> Result<Self> {
+        let invitation = txn.get(&INVITATIONS, hash_secret(secret))?;
+        let invitation = invitation.ok_or_else(|| refusal("is not known here"))?;
+        let is_trusted = match &invitation.root_fingerprint {
+            Some(named) => named.is_empty() || named[..] == Sha256::digest(&trust.x509_root)[..],
+            None => trust.key_set == 0 || crate::secret::is_known(txn, &hash_secret(secret))?,
+        };
+        is_trusted
+            .then_some(invitation)
+            .ok_or_else(|| refusal("names a root that has been retired"))
     }
 
     /// Whether the token in `text` is known, unused and unexpired.
-    pub fn is_open(txn: &Txn, text: &str) -> bool {
+    pub fn is_open(txn: &Txn, text: &str, trust: &Trust) -> bool {
         let found = text
             .parse()
-            .and_then(|token: JoinToken| Self::find(txn, &token.secret));
+            .and_then(|token: JoinToken| Self::find(txn, &token.secret, trust));
         found.is_ok_and(|invitation| {
             invitation.answer.is_none() && time::now() < invitation.expires_at
         })
@@ -130,4 +143,50 @@ pub fn sweep(node: &Node) {
         }
         Ok(())
     });
+}
+
+#[cfg(test)]
+mod tests {
+    use gridseal_api::v1::Role;
+    use gridseal_client::JoinSecret;
+    use gridseal_store::{Format, Store};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_first_releases_secrets_outlast_its_root_and_its_tokens_do_not() {
+        let [dir, secrets] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let format = Format {
+            kind: "test",
+            version: 1,
+        };
+        let store = Store::open(dir.path(), format, 1 << 20).unwrap();
+        let path = secrets.path().join("secret");
+        std::fs::write(&path, [b'x'; 32]).unwrap();
+        let secret = JoinSecret::read(&path).unwrap();
+        let checked = store.write(move |txn| -> Result<()> {
+            crate::secret::offer(txn, &secret, Subject::default(), b"root")?;
+            let retired = Trust {
+                key_set: 1,
+                ..Default::default()
+            };
+            for (token, works) in [
+                (secret.token(Role::Meter, ""), true),
+                (JoinToken::generate(Role::Meter, "", b"root"), false),
+            ] {
+                txn.put(
+                    &INVITATIONS,
+                    hash_secret(&token.secret),
+                    &Invitation::default(),
+                );
+                Invitation::find(txn, &token.secret, &Trust::default())?;
+                assert_eq!(
+                    Invitation::find(txn, &token.secret, &retired).is_ok(),
+                    works
+                );
+            }
+            Ok(())
+        });
+        checked.await.unwrap();
+    }
 }

@@ -1,17 +1,19 @@
+//! One running service, and the tasks and streams that stop with it.
+
 use std::sync::Arc;
 
 use anyhow::Result;
 use gridseal_api::Error;
-use gridseal_api::v1::{KeyRequests, RenewResponse, Role};
+use gridseal_api::v1::{RenewRequest, RenewResponse, Role, Trust};
+use gridseal_client::{Dialer, Target};
 use gridseal_store::Store;
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::transport::Channel;
 
-use crate::client::{Dialer, Target};
-use crate::identity::{self, Identity, StoredIdentity};
+use crate::identity::{self, Identity, Renewal, StoredIdentity};
 use crate::{JoinOptions, Revocations};
 
 /// What a streaming call returns.
@@ -23,12 +25,11 @@ pub struct Node(Arc<Shared>);
 
 struct Shared {
     store: Store,
-    identity: watch::Sender<Arc<Identity>>,
+    renewal: Renewal,
     revocations: Revocations,
     issuer: Target,
     /// With the identity that it was opened under.
     issuer_channel: tokio::sync::Mutex<Option<(Arc<Identity>, Channel)>>,
-    renewal_wanted: Notify,
     shutdown: CancellationToken,
 }
 
@@ -50,12 +51,16 @@ impl Node {
             return Ok(None);
         };
         let node = Self::new(store, stored, options.issuer.as_deref(), shutdown)?;
-        node.follow_replicas(identity::CHANGES, identity::reload);
+        node.follow_replicas(identity::CHANGES, |node| async move {
+            node.renewal().reload().await
+        });
         node.follow_replicas(crate::revocations::CHANGES, |node| async move {
             Ok(node.revocations().reload().await?)
         });
         let (asker, own_address) = (node.clone(), own_address.to_owned());
-        node.renew_with(move |keys| identity::ask_issuer(asker.clone(), keys, own_address.clone()));
+        node.renew_with(move |request| {
+            identity::ask_issuer(asker.dialer(), asker.issuer(), request, own_address.clone())
+        });
         Ok(Some(node))
     }
 
@@ -67,22 +72,24 @@ impl Node {
         shutdown: CancellationToken,
     ) -> Result<Self> {
         let identity = Identity::load(identity)?;
-        Ok(Self(Arc::new(Shared {
-            revocations: Revocations::load(&store, identity.anchors.revocation_key)?,
+        let revocations = Revocations::load(&store, &identity.trust)?;
+        let node = Self(Arc::new(Shared {
             issuer: Target::issuer_of(identity.role(), issuer.unwrap_or(identity.issuer())),
             issuer_channel: tokio::sync::Mutex::default(),
-            identity: watch::Sender::new(Arc::new(identity)),
-            renewal_wanted: Notify::new(),
+            renewal: Renewal::new(&store, &revocations, identity),
+            revocations,
             store,
             shutdown,
-        })))
+        }));
+        node.spawn(node.revocations().clone().migrate());
+        Ok(node)
     }
 
-    pub fn renew_with<F>(&self, issue: impl Fn(KeyRequests) -> F + Send + Sync + 'static)
+    pub fn renew_with<F>(&self, issue: impl Fn(RenewRequest) -> F + Send + Sync + 'static)
     where
         F: Future<Output = Result<RenewResponse>> + Send + 'static,
     {
-        self.spawn(identity::keep_fresh(self.clone(), issue));
+        self.spawn(self.renewal().clone().keep_fresh(issue));
     }
 
     pub fn store(&self) -> &Store {
@@ -94,20 +101,22 @@ impl Node {
     }
 
     pub fn identity(&self) -> Arc<Identity> {
-        self.0.identity.borrow().clone()
+        self.renewal().identity()
     }
 
-    /// Is marked as changed by each renewal.
+    /// Is marked as changed by each renewal, and by each step of a rotation.
     pub fn identities(&self) -> watch::Receiver<Arc<Identity>> {
-        self.0.identity.subscribe()
+        self.renewal().identities()
     }
 
-    pub(crate) fn set_identity(&self, identity: Identity) {
-        self.0.identity.send_replace(Arc::new(identity));
+    /// Follows a rotation: stores and obeys `trust`, if it is a later step than the one held.
+    pub async fn adopt_trust(&self, trust: Trust) -> Result<(), Error> {
+        let adopted = self.renewal().adopt(trust).await;
+        adopted.map_err(|error| Error::NotReady(gridseal_process::describe(&error)))
     }
 
-    pub(crate) fn renewal_wanted(&self) -> &Notify {
-        &self.0.renewal_wanted
+    pub(crate) fn renewal(&self) -> &Renewal {
+        &self.0.renewal
     }
 
     /// Calls others under the present identity.

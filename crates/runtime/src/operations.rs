@@ -1,10 +1,12 @@
+//! The calls that every service offers: status and backup.
+
 use std::fs::File;
 use std::io::Seek;
 use std::sync::Arc;
 
 use gridseal_api::v1::operations_service_server::OperationsService;
 use gridseal_api::v1::{
-    CreateBackupRequest, CreateBackupResponse, GetStatusRequest, GetStatusResponse,
+    CreateBackupRequest, CreateBackupResponse, GetStatusRequest, GetStatusResponse, Role,
 };
 use gridseal_api::{Error, Result, time};
 use gridseal_store::{Store, backup};
@@ -13,7 +15,7 @@ use tonic::{Request, Response};
 
 use crate::server::Reply;
 
-use crate::{Node, ResponseStream, server};
+use crate::{Node, ResponseStream, audit, server};
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -57,7 +59,7 @@ impl Operations {
 
 #[tonic::async_trait]
 impl OperationsService for Operations {
-    async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
+    async fn get_status(&self, request: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
         let identity = self.node.identity();
         let mut status = GetStatusResponse {
             name: identity.name().to_owned(),
@@ -65,9 +67,18 @@ impl OperationsService for Operations {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             expire_time: time::timestamp(identity.certificate.expires_at),
             revocation_number: self.node.revocations().number(),
+            root_expire_time: time::timestamp(identity.root_expires_at()),
+            trust: Some(identity.trust.clone()),
+            disk_full: !self.node.store().has_room(),
             ..Default::default()
         };
         (self.details)(&mut status)?;
+        if let Some(scope) = server::caller(&request)?.scope {
+            (status.partial, status.sessions, status.stranded) = (true, 0, Vec::new());
+            if identity.role() == Role::Aggregator {
+                status.outboxes.retain(|outbox| outbox.upstream == scope);
+            }
+        }
         Ok(Response::new(status))
     }
 
@@ -84,8 +95,9 @@ impl OperationsService for Operations {
         {
             return Err(Error::NotReady(reason.into()).into());
         }
-        tracing::info!(by = %server::caller(&request)?, "making a backup");
-        let store = self.node.store().clone();
+        let (store, caller) = (self.node.store().clone(), server::caller(&request)?);
+        audit::record_export(&store, caller.to_string(), "backup.create").await?;
+        tracing::info!(by = %caller, "making a backup");
         Ok(Response::new(self.node.stream(|outlet| async move {
             let copy = tokio::task::spawn_blocking(move || local_copy(&store))
                 .await

@@ -1,3 +1,5 @@
+//! The flags that services share.
+
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -6,11 +8,10 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use gridseal_api::v1::{JoinToken, Role};
+use gridseal_client::{JoinSecret, TokenOptions};
+use gridseal_process::LogOptions;
+use gridseal_process::settings::ConfigFile;
 use gridseal_store::{Format, Store};
-
-use crate::process::LogOptions;
-use crate::secret::JoinSecret;
-use crate::settings::ConfigFile;
 
 /// The port of a service that is told no other.
 pub fn default_port(role: Role) -> u16 {
@@ -59,43 +60,6 @@ impl ServiceOptions {
             format,
             u64::from(self.cache_mib) << 20,
         )?)
-    }
-}
-
-/// A join token, given directly or in a file.
-#[derive(Clone, clap::Args)]
-pub struct TokenOptions {
-    /// The join token
-    #[arg(
-        long,
-        env = "GRIDSEAL_TOKEN",
-        hide_env_values = true,
-        value_name = "TOKEN"
-    )]
-    token: Option<String>,
-    /// A file that holds the join token, which keeps it out of the process list
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
-}
-
-impl TokenOptions {
-    pub fn read(&self) -> Result<Option<JoinToken>> {
-        let text = match (&self.token, &self.token_file) {
-            (Some(token), _) => token.clone(),
-            (None, Some(path)) => std::fs::read_to_string(path).map_err(|error| {
-                anyhow!(
-                    "cannot read {}: {error}; check the path given to --token-file",
-                    path.display()
-                )
-            })?,
-            (None, None) => return Ok(None),
-        };
-        Ok(Some(text.parse()?))
-    }
-
-    pub fn require(&self) -> Result<JoinToken> {
-        self.read()?
-            .ok_or_else(|| anyhow!("a join token is needed to enrol; pass --token or --token-file"))
     }
 }
 

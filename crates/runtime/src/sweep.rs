@@ -1,3 +1,5 @@
+//! Going through a whole table without holding up other writers.
+
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -33,10 +33,10 @@ pub fn gauge(
 
 /// A span, which ends when this is dropped. Its place in a trace travels as text, so that it can
 /// wait in an outbox with the data that it is about.
-pub struct Step(Context);
+pub struct TraceSpan(Context);
 
-impl Step {
-    /// `parent` is another step's [`Step::trace_parent`], or empty to begin a trace.
+impl TraceSpan {
+    /// `parent` is another span's [`TraceSpan::trace_parent`], or empty to begin a trace.
     pub fn start(
         name: impl Into<std::borrow::Cow<'static, str>>,
         kind: SpanKind,

@@ -7,7 +7,7 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use gridseal_runtime::Backoff;
+use gridseal_process::Backoff;
 use serial2_tokio::SerialPort;
 use tokio::sync::mpsc;
 

@@ -3,69 +3,77 @@
 use std::sync::Arc;
 
 use gridseal_api::v1::delivery::Content;
-use gridseal_api::v1::{Batch, Delivery};
-use gridseal_api::{Result, time};
+use gridseal_api::v1::{Batch, Delivery, ServiceEntry};
+use gridseal_api::{Error, Result, time};
 use gridseal_link::mailbox;
 use gridseal_protocol::payload::{self, Item, MAX_UPLINK};
 use gridseal_runtime::directory::{METERS, Services};
-use gridseal_runtime::telemetry::Step;
+use gridseal_runtime::telemetry::TraceSpan;
 use gridseal_store::Txn;
 use opentelemetry::trace::SpanKind;
 
 use crate::Station;
-use crate::outbox::Lanes;
 
 pub(crate) struct Intake(pub(crate) Arc<Station>);
 
 impl gridseal_link::Intake for Intake {
-    async fn take(&self, from: &str, batch: Batch) -> Result<Vec<u32>> {
-        let step = Step::start("take batch", SpanKind::Consumer, &batch.trace_parent);
+    async fn store_batch(&self, from: &str, batch: Batch) -> Result<Vec<u32>> {
+        let span = TraceSpan::start("take batch", SpanKind::Consumer, &batch.trace_parent);
         self.0
-            .take(Some(from.to_owned()), batch.deliveries, step)
+            .admit(Some(from.to_owned()), batch.deliveries, span)
             .await
     }
 }
 
 impl Station {
-    /// Like `take`, for what arises at this station. A trace begins here.
-    pub(crate) async fn take_own(self: &Arc<Self>, deliveries: Vec<Delivery>) -> Result<Vec<u32>> {
-        self.take(
+    /// Like `admit`, for what arises at this station. A trace begins here.
+    pub(crate) async fn admit_own(self: &Arc<Self>, deliveries: Vec<Delivery>) -> Result<Vec<u32>> {
+        self.admit(
             None,
             deliveries,
-            Step::start("take records", SpanKind::Server, ""),
+            TraceSpan::start("take records", SpanKind::Server, ""),
         )
         .await
     }
 
-    /// Makes `deliveries` durable, and returns the positions, in order, of those that it would not take.
+    /// Makes `deliveries` durable, and returns the positions, in order, of those that it refuses.
     /// They come from the station `below`, or else from this one.
-    async fn take(
+    async fn admit(
         self: &Arc<Self>,
         below: Option<String>,
         deliveries: Vec<Delivery>,
-        step: Step,
+        span: TraceSpan,
     ) -> Result<Vec<u32>> {
-        step.set("gridseal.deliveries", deliveries.len() as i64);
-        let (station, trace_parent) = (self.clone(), step.trace_parent());
-        let taken = self.node.store().write(move |txn| {
+        if self.directory.is_self_revoked() {
+            return Err(Error::NotReady(format!(
+                "{} is revoked, and accepts no data",
+                self.name
+            )));
+        }
+        span.set("gridseal.deliveries", deliveries.len() as i64);
+        let (station, trace_parent) = (self.clone(), span.trace_parent());
+        let stored = self.node.store().write(move |txn| {
             let services = station.directory.services();
-            let (mut lanes, mut refused) = (Lanes::default(), Vec::new());
-            for (position, delivery) in (0..).zip(deliveries) {
-                let mut upstreams = station.route(txn, &services, below.as_deref(), &delivery)?;
-                lanes.keep_open(txn, &station.outbox, &mut upstreams)?;
-                if upstreams.is_empty() || !settle_commands(txn, &delivery) {
-                    refused.push(position);
-                } else {
-                    lanes.add(&upstreams, delivery);
+            station.outbox.add(txn, &trace_parent, |txn, additions| {
+                let (mut refused, has_commands) = (Vec::new(), mailbox::holds_any(txn)?);
+                for (position, delivery) in (0..).zip(&deliveries) {
+                    let mut is_queued = false;
+                    for upstream in station.route(txn, &services, below.as_deref(), delivery)? {
+                        is_queued |= additions.offer(txn, &upstream, delivery)?;
+                    }
+                    if !is_queued {
+                        refused.push(position);
+                    } else if has_commands {
+                        settle_commands(txn, delivery, below.is_none())?;
+                    }
                 }
-            }
-            lanes.push(txn, &trace_parent)?;
-            Ok(refused)
+                Ok(refused)
+            })
         });
-        taken.await
+        stored.await
     }
 
-    /// Who gets `delivery` next: nobody, if it did not come the right way.
+    /// Who gets `delivery` next: nobody, if it did not come the right way or cannot be passed on whole.
     fn route(
         &self,
         txn: &Txn,
@@ -74,9 +82,17 @@ impl Station {
         delivery: &Delivery,
     ) -> Result<Vec<String>> {
         let from = below.unwrap_or(&self.name);
-        if let Some(Content::FailedAuthenticationAt(station)) = &delivery.content
-            && !services.is_at_or_below(station, from)
-        {
+        let is_acceptable = match &delivery.content {
+            // What a payload says is the provider's concern, so one from a later release passes too.
+            Some(Content::Payload(bytes)) => bytes.len() <= MAX_UPLINK,
+            Some(Content::FailedAuthenticationAt(station)) => {
+                services.is_at_or_below(station, from)
+            }
+            Some(Content::CommandDelivered(_)) => true,
+            // Content from a later release was lost in decoding, so the station below must keep it.
+            None => false,
+        };
+        if !is_acceptable {
             return Ok(Vec::new());
         }
         Ok(match txn.get(&METERS, &delivery.meter)? {
@@ -93,29 +109,35 @@ impl Station {
                 ))
             }
             None if delivery.is_about_station() && services.is_at_or_below(from, &self.name) => {
-                (self.routing.upstreams)(&self.name, services)
+                let mut upstreams = (self.routing.upstreams)(&self.name, services);
+                upstreams.retain(|name| {
+                    !services
+                        .get(name)
+                        .is_some_and(ServiceEntry::is_revoked_provider)
+                });
+                if self.routing.fails_over {
+                    upstreams.truncate(1);
+                }
+                upstreams
             }
             _ => Vec::new(),
         })
     }
 }
 
-/// Lets go of the commands whose results pass by, and says whether the payload is one that a
-/// provider can read. A meter that sends anything else gets no ack, and so keeps it.
-fn settle_commands(txn: &mut Txn, delivery: &Delivery) -> bool {
+/// Lets go of the commands whose results pass by. Of a sealed meter only its own station believes
+/// them: a gateway could forge one, to keep the command from the meter's standby.
+fn settle_commands(txn: &mut Txn, delivery: &Delivery, is_own: bool) -> Result<()> {
     let Some(Content::Payload(bytes)) = &delivery.content else {
-        return delivery.content.is_some();
+        return Ok(());
     };
-    let Some(items) = payload::decode(bytes)
-        .ok()
-        .filter(|_| bytes.len() <= MAX_UPLINK)
-    else {
-        return false;
-    };
-    for item in items {
+    for item in payload::decode(bytes).unwrap_or_default() {
         if let Item::CommandResult(result) = item {
-            mailbox::settle(txn, &delivery.meter, &result);
+            let meter = txn.get(&METERS, &delivery.meter)?;
+            if is_own || meter.is_some_and(|meter| meter.unsealed_before.is_none()) {
+                mailbox::settle(txn, &delivery.meter, &result)?;
+            }
         }
     }
-    true
+    Ok(())
 }

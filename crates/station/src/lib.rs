@@ -20,7 +20,7 @@ use gridseal_store::Format;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-use crate::forward::Forwarders;
+use crate::forward::{Failover, Forwarders};
 use crate::intake::Intake;
 use crate::meters::Meters;
 use crate::outbox::Outbox;
@@ -28,7 +28,7 @@ use crate::outbox::Outbox;
 #[derive(Clone, clap::Args)]
 #[group(id = "station")]
 pub struct Options {
-    /// How much may wait for each service above; past it, new data is refused
+    /// How much may wait for each service above, and again how much that service may have refused
     #[arg(long, default_value_t = 1024, value_name = "MIB")]
     outbox_mib: u32,
     /// By how many seconds a meter's clock may differ from the station's
@@ -48,6 +48,8 @@ pub struct Routing {
     pub store: Format,
     /// The services that the station called `own` keeps links to.
     pub upstreams: fn(own: &str, &Services) -> Vec<String>,
+    /// Whether those are an upstream and its standby. They share one outbox, which one of them is sent.
+    pub fails_over: bool,
     /// The one that gets a delivery from this meter.
     pub next_hop: fn(own: &str, &Services, &MeterEntry, &Delivery) -> Option<String>,
 }
@@ -60,6 +62,13 @@ struct Station {
     directory: Directory,
     mailbox: Mailbox,
     outbox: Outbox,
+    failover: Failover,
+}
+
+impl Station {
+    fn upstreams(&self) -> Vec<String> {
+        (self.routing.upstreams)(&self.name, &self.directory.services())
+    }
 }
 
 /// Runs a station until `shutdown`.
@@ -70,14 +79,27 @@ pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken
     let Some(node) = Node::join(store, routing.role, &options.join, "", shutdown).await? else {
         return Ok(());
     };
-    let station = Arc::new(Station {
+    gridseal_link::withdrawals::drop_unremembered(&node).await?;
+    let mut station = Station {
         node: node.clone(),
         name: node.identity().name().to_owned(),
         routing,
         directory: Directory::follow(&node).await?,
         mailbox: Mailbox::open(&node),
         outbox: Outbox::new(u64::from(options.outbox_mib) << 20),
-    });
+        failover: Failover::default(),
+    };
+    if station.routing.fails_over {
+        let services = station.directory.services();
+        let known = services.iter().map(|service| service.name.clone());
+        let names = station
+            .upstreams()
+            .into_iter()
+            .chain([station.name.clone()]);
+        let names = names.chain(known).collect();
+        station.outbox.share(node.store(), names).await?;
+    }
+    let station = Arc::new(station);
 
     let forwarders = Forwarders::start(&station);
     let meters = Meters::start(&station, options.clock_window)?;
@@ -94,6 +116,7 @@ pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken
     let counted = meters.clone();
     let operations = Operations::new(&node).with_details(move |status| {
         status.sessions = counted.live_sessions();
+        status.directory_stale_seconds = station.directory.stale_seconds();
         status.outboxes = forwarders.status()?;
         Ok(())
     });

@@ -1,6 +1,9 @@
+//! The counters and gauges of a station.
+
 use std::sync::{Arc, LazyLock};
 
 use gridseal_api::time;
+use gridseal_api::v1::{Obstacle, OutboxStatus};
 use gridseal_protocol::Suite;
 use gridseal_runtime::telemetry::{counter, gauge};
 use opentelemetry::KeyValue;
@@ -19,6 +22,12 @@ static REFUSALS: LazyLock<Counter<u64>> =
     LazyLock::new(|| counter("gridseal.refusals", "Frames that got no answer, by reason"));
 static RECORDS: LazyLock<Counter<u64>> =
     LazyLock::new(|| counter("gridseal.records", "Records acknowledged, polls included"));
+static DISPOSED: LazyLock<Counter<u64>> = LazyLock::new(|| {
+    counter(
+        "gridseal.outbox.disposed",
+        "Deliveries cleared from a revoked provider's queue, by action",
+    )
+});
 
 /// A handshake is first `answered` or `refused`, and `authenticated` by its first record.
 pub(crate) fn handshake(suite: Suite, outcome: &'static str) {
@@ -41,6 +50,10 @@ pub(crate) fn record() {
     RECORDS.add(1, &[]);
 }
 
+pub(crate) fn disposed(action: String, deliveries: usize) {
+    DISPOSED.add(deliveries as u64, &[KeyValue::new("action", action)]);
+}
+
 pub(crate) fn gauges(meters: &Arc<Meters>, forwarders: &Arc<Forwarders>) {
     let meters = meters.clone();
     gauge(
@@ -49,21 +62,16 @@ pub(crate) fn gauges(meters: &Arc<Meters>, forwarders: &Arc<Forwarders>) {
         move |gauge| gauge.observe(meters.live_sessions(), &[]),
     );
 
-    type Values = fn(&gridseal_api::v1::OutboxStatus) -> Vec<(u64, Option<&'static str>)>;
+    /// Each value, with its label if it has one beside the upstream.
+    type Values = fn(&OutboxStatus) -> Vec<(u64, Option<KeyValue>)>;
     let per_upstream = |name, description, values: Values| {
         let forwarders = forwarders.clone();
         gauge(name, description, move |gauge| {
             for outbox in forwarders.status().unwrap_or_default() {
-                for (value, state) in values(&outbox) {
-                    let state = state.map(|state| KeyValue::new("state", state));
-                    gauge.observe(
-                        value,
-                        &Vec::from_iter(
-                            [KeyValue::new("upstream", outbox.upstream.clone())]
-                                .into_iter()
-                                .chain(state),
-                        ),
-                    );
+                for (value, label) in values(&outbox) {
+                    let mut labels = vec![KeyValue::new("upstream", outbox.upstream.clone())];
+                    labels.extend(label);
+                    gauge.observe(value, &labels);
                 }
             }
         });
@@ -75,9 +83,10 @@ pub(crate) fn gauges(meters: &Arc<Meters>, forwarders: &Arc<Forwarders>) {
         "gridseal.outbox.bytes",
         "What waits for the service above",
         |outbox| {
+            let state = |state| Some(KeyValue::new("state", state));
             vec![
-                (outbox.waiting_bytes, Some("waiting")),
-                (outbox.refused_bytes, Some("refused")),
+                (outbox.waiting_bytes, state("waiting")),
+                (outbox.refused_bytes, state("refused")),
             ]
         },
     );
@@ -85,11 +94,24 @@ pub(crate) fn gauges(meters: &Arc<Meters>, forwarders: &Arc<Forwarders>) {
         "gridseal.outbox.age.seconds",
         "Time since the oldest waiting delivery was received",
         |outbox| {
+            let age = |oldest| time::now().saturating_sub(time::seconds(&oldest));
+            vec![(outbox.oldest.map_or(0, age), None)]
+        },
+    );
+    per_upstream(
+        "gridseal.outbox.stalled.seconds",
+        "Time for which a queue has held data without moving, by reason",
+        |outbox| {
+            let reason = match outbox.obstacle() {
+                Obstacle::Unspecified => "none",
+                Obstacle::NoLink => "no_link",
+                Obstacle::Revoked => "revoked",
+                Obstacle::NoReceipt => "no_receipt",
+                Obstacle::Refused => "refused",
+            };
             vec![(
-                outbox.oldest.map_or(0, |oldest| {
-                    time::now().saturating_sub(time::seconds(&oldest))
-                }),
-                None,
+                outbox.stalled_seconds,
+                Some(KeyValue::new("reason", reason)),
             )]
         },
     );

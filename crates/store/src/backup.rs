@@ -7,7 +7,9 @@ use std::path::Path;
 
 use sha2::{Digest, Sha256};
 
-use crate::disk::{Disk, FORMAT_FILE};
+use crate::disk::{Disk, FORMAT_FILE, Tuning};
+pub use crate::encrypted::Encryptor;
+use crate::encrypted::{self, Decryptor};
 use crate::overlay::Writes;
 use crate::{Error, Format, Store, Txn, file};
 
@@ -18,31 +20,31 @@ const FORMAT: Format = Format {
 const FILE: u8 = b'F';
 const ROW: u8 = b'R';
 const END: u8 = b'E';
-const CACHE_BYTES: u64 = 16 << 20;
+const TUNING: Tuning = Tuning {
+    cache_bytes: 16 << 20,
+    rests_when_idle: false,
+};
 const ROWS_PER_BATCH: usize = 1024;
 
 /// Writes the tables of `store`, and the `*.key` files of its directory, to `out`.
 /// Writers wait until it is done, so `out` should be a local file.
-pub fn write(store: &Store, out: &mut File) -> Result<(), Error> {
+pub fn write(store: &Store, out: &mut dyn Write) -> Result<(), Error> {
     store.peek(|txn| write_rows(store.dir(), txn, out))
 }
 
-/// Like [`write`], for the store of whatever kind in `dir`, which no process has open.
-pub fn write_stopped(dir: &Path, out: &mut File) -> Result<(), Error> {
+/// The store of whatever kind in `dir`, which no process has open. It keeps its format version, so
+/// that a backup before an upgrade leaves the way back open.
+pub fn open_stopped(dir: &Path) -> Result<Store, Error> {
     if !crate::exists(dir) {
         return Err(Error::WrongKind {
             path: dir.to_owned(),
             expected: "store",
         });
     }
-    write_rows(
-        dir,
-        &Txn::new(&Disk::open_unlabelled(dir, CACHE_BYTES)?.0),
-        out,
-    )
+    Store::on_disk(dir, Disk::open_unlabelled(dir, TUNING)?)
 }
 
-fn write_rows(dir: &Path, txn: &Txn, out: &mut File) -> Result<(), Error> {
+fn write_rows(dir: &Path, txn: &Txn, out: &mut dyn Write) -> Result<(), Error> {
     let failed = Error::io(dir);
     let mut out = BufWriter::new(out);
     out.write_all(FORMAT.header().as_bytes()).map_err(&failed)?;
@@ -74,22 +76,17 @@ fn write_rows(dir: &Path, txn: &Txn, out: &mut File) -> Result<(), Error> {
         .map_err(&failed)
 }
 
-/// Checks that the backup at `path` is whole.
-pub fn verify(path: &Path) -> Result<(), Error> {
-    read(path, |_, _, _| Ok(()))
-}
-
-/// Fills the empty directory `dir` from the backup at `path`.
-pub fn restore(path: &Path, dir: &Path) -> Result<(), Error> {
-    verify(path)?;
+/// Fills the empty directory `dir` from the backup at `path`, once that has proved to be whole.
+pub fn restore(path: &Path, dir: &Path, passphrase: Option<&[u8]>) -> Result<(), Error> {
+    read(path, passphrase, |_, _, _| Ok(()))?;
     file::create_dir(dir)?;
     let mut entries = fs::read_dir(dir).map_err(Error::io(dir))?.flatten();
     if entries.any(|entry| entry.file_name() != "lost+found") {
         return Err(Error::NotEmpty(dir.to_owned()));
     }
-    let (disk, mut syncer) = Disk::open_unlabelled(dir, CACHE_BYTES)?;
+    let (disk, mut syncer) = Disk::open_unlabelled(dir, TUNING)?;
     let (mut files, mut rows) = (Vec::new(), Writes::new());
-    read(path, |tag, key, value| {
+    read(path, passphrase, |tag, key, value| {
         if tag == FILE {
             let name = String::from_utf8(key)
                 .ok()
@@ -107,7 +104,7 @@ pub fn restore(path: &Path, dir: &Path) -> Result<(), Error> {
         Ok(())
     })?;
     disk.apply(rows)?;
-    syncer.sync()?;
+    syncer.sync(false)?;
     // The format file comes last, so an interrupted restore leaves a store that will not open.
     files
         .iter()
@@ -119,22 +116,49 @@ fn encode(tag: u8, key: &[u8], value: &[u8]) -> Vec<u8> {
     [&[tag], &length(key)[..], key, &length(value), value].concat()
 }
 
+/// The items of a backup, decrypted if need be.
+fn open(path: &Path, passphrase: Option<&[u8]>) -> Result<Box<dyn Read>, Error> {
+    let header_of = |input: &mut dyn BufRead| {
+        let mut header = Vec::new();
+        let read = input.take(64).read_until(b'\n', &mut header);
+        read.map(|_| header).map_err(Error::io(path))
+    };
+    let mut input = BufReader::new(File::open(path).map_err(Error::io(path))?);
+    let header = header_of(&mut input)?;
+    let refuse = |why| Err(Error::Passphrase(format!("{} {why}", path.display())));
+    match (encrypted::FORMAT.strip(&header, path), passphrase) {
+        (Err(Error::WrongKind { .. }), _) => {
+            FORMAT.strip(&header, path)?;
+            // Whoever could swap an encrypted backup for a plain one needs no passphrase to write it.
+            match passphrase {
+                Some(_) => refuse(
+                    "is not encrypted; if that is as it should be, leave out --passphrase-file",
+                ),
+                None => Ok(Box::new(input)),
+            }
+        }
+        (Err(newer), _) => Err(newer),
+        (Ok(_), None) => refuse("is encrypted; pass --passphrase-file"),
+        (Ok(_), Some(passphrase)) => {
+            let mut input = BufReader::new(Decryptor::new(input, passphrase, path)?);
+            FORMAT.strip(&header_of(&mut input)?, path)?;
+            Ok(Box::new(input))
+        }
+    }
+}
+
 fn read(
     path: &Path,
+    passphrase: Option<&[u8]>,
     mut each: impl FnMut(u8, Vec<u8>, Vec<u8>) -> Result<(), Error>,
 ) -> Result<(), Error> {
-    let mut input = BufReader::new(File::open(path).map_err(Error::io(path))?);
-    let mut header = Vec::new();
-    input
-        .by_ref()
-        .take(64)
-        .read_until(b'\n', &mut header)
-        .map_err(Error::io(path))?;
-    FORMAT.strip(&header, path)?;
+    let mut input = open(path, passphrase)?;
     let mut digest = Sha256::new();
     loop {
-        let (tag, key, value) =
-            decode(&mut input).map_err(|_| Error::damaged(path, "cut short"))?;
+        let (tag, key, value) = decode(&mut input).map_err(|error| match error.kind() {
+            io::ErrorKind::InvalidData => Error::damaged(path, "changed or cut short"),
+            _ => Error::damaged(path, "cut short"),
+        })?;
         if tag == END {
             let whole = value[..] == digest.finalize()[..];
             return if whole {

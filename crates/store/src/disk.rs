@@ -1,25 +1,37 @@
 //! sled, and what it takes to make it durable.
 
 use std::collections::HashSet;
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use crate::overlay::{Row, Source, Writes};
+use crate::redo::{self, Note};
 use crate::{Error, Format, file};
 
 pub(crate) const FORMAT_FILE: &str = "FORMAT";
 const SLED_DIR: &str = "store";
+const LOG_FILE: &str = "db";
+const CONF_FILE: &str = "conf";
 /// Counts commits outside sled, which drops a damaged end of its log without a word.
 const WITNESS_FILE: &str = "COMMITS";
+const MAX_WITNESS_LAG: Duration = Duration::from_secs(3600);
 /// The same count inside sled. No table's keys begin with a NUL.
 const COMMITS_KEY: &[u8] = b"\0commits";
 /// sled's lock can outlast the process or handle that held it.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 /// sled does not recover from a failed write, so new data stops this far short of a full disk.
 const RESERVE_BYTES: u64 = 64 << 20;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Tuning {
+    pub(crate) cache_bytes: u64,
+    /// Without sled's own thread, which collects garbage and syncs twice a second. Garbage is then
+    /// collected only along with writes.
+    pub(crate) rests_when_idle: bool,
+}
 
 #[derive(Clone)]
 pub(crate) struct Disk(sled::Db);
@@ -29,7 +41,7 @@ impl Disk {
     pub(crate) fn open(
         dir: &Path,
         format: Format,
-        cache_bytes: u64,
+        tuning: Tuning,
     ) -> Result<(Self, Syncer), Error> {
         file::create_dir(dir)?;
         let format_path = dir.join(FORMAT_FILE);
@@ -42,7 +54,7 @@ impl Disk {
             }
             file::save(&format_path, format, &())?;
         }
-        let opened = Self::open_unlabelled(dir, cache_bytes)?;
+        let opened = Self::open_unlabelled(dir, tuning)?;
         // An earlier release must not take up what this one writes. It cannot be running, since
         // sled's lock is held.
         let label = std::fs::read(&format_path).map_err(Error::io(&format_path))?;
@@ -52,7 +64,7 @@ impl Disk {
         Ok(opened)
     }
 
-    pub(crate) fn open_unlabelled(dir: &Path, cache_bytes: u64) -> Result<(Self, Syncer), Error> {
+    pub(crate) fn open_unlabelled(dir: &Path, tuning: Tuning) -> Result<(Self, Syncer), Error> {
         let witness_path = dir.join(WITNESS_FILE);
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(true).truncate(false);
@@ -62,10 +74,8 @@ impl Disk {
 
         let path = dir.join(SLED_DIR);
         file::create_dir(&path)?;
-        let disk = Self(open_sled(
-            dir,
-            &sled::Config::new().path(&path).cache_capacity(cache_bytes),
-        )?);
+        let disk = Self(open_sled(dir, tuning)?);
+        redo::recover(&disk.0).map_err(|error| Error::damaged(dir, error))?;
         let commits = disk
             .get(COMMITS_KEY)?
             .and_then(|count| count.try_into().ok())
@@ -81,9 +91,9 @@ impl Disk {
             ));
         }
 
-        let log_path = path.join("db");
+        let log_path = path.join(LOG_FILE);
         let log = File::open(&log_path).map_err(Error::io(&log_path))?;
-        for created in [&path.join("conf"), &path, dir] {
+        for created in [&path.join(CONF_FILE), &path, dir] {
             file::sync(created)?;
         }
         let syncer = Syncer {
@@ -92,6 +102,7 @@ impl Disk {
             blobs: path.join("blobs"),
             synced_blobs: HashSet::new(),
             witness,
+            witnessed_at: None,
             commits,
         };
         Ok((disk, syncer))
@@ -107,6 +118,14 @@ impl Disk {
             }
         }
         self.0.apply_batch(batch).map_err(failed)
+    }
+
+    /// The same, with less wear if the writes are few.
+    pub(crate) fn apply_routine(&self, writes: Writes) -> Result<(), Error> {
+        match Note::of(&writes) {
+            Some(note) => note.apply(&self.0).map_err(failed),
+            None => self.apply(writes),
+        }
     }
 }
 
@@ -159,18 +178,27 @@ pub(crate) struct Syncer {
     blobs: PathBuf,
     synced_blobs: HashSet<PathBuf>,
     witness: File,
+    witnessed_at: Option<Instant>,
     commits: u64,
 }
 
 impl Syncer {
     /// Makes everything applied so far survive a power cut. sled's own flush is no fsync on Linux.
-    pub(crate) fn sync(&mut self) -> Result<(), Error> {
+    pub(crate) fn sync(&mut self, is_routine: bool) -> Result<(), Error> {
         self.commits += 1;
         let commits = self.commits.to_be_bytes();
         self.disk.0.insert(COMMITS_KEY, &commits).map_err(failed)?;
         self.disk.0.flush().map_err(failed)?;
         self.sync_blobs().map_err(failed)?;
         self.log.sync_data().map_err(failed)?;
+        if is_routine
+            && self
+                .witnessed_at
+                .is_some_and(|at| at.elapsed() < MAX_WITNESS_LAG)
+        {
+            return Ok(());
+        }
+        self.witnessed_at = Some(Instant::now());
         // Needs no sync of its own: a count that lags is still a lower bound.
         self.witness.write_all_at(&commits, 0).map_err(failed)
     }
@@ -210,22 +238,58 @@ pub(crate) fn has_room(dir: &Path) -> bool {
     })
 }
 
-fn open_sled(dir: &Path, config: &sled::Config) -> Result<sled::Db, Error> {
-    let deadline = Instant::now() + LOCK_PATIENCE;
+fn open_sled(dir: &Path, tuning: Tuning) -> Result<sled::Db, Error> {
+    let (path, deadline) = (dir.join(SLED_DIR), Instant::now() + LOCK_PATIENCE);
+    let config = sled::Config::new()
+        .path(&path)
+        .cache_capacity(tuning.cache_bytes);
+    let config = if tuning.rests_when_idle {
+        config.flush_every_ms(None)
+    } else {
+        config
+    };
     loop {
-        match config.open() {
-            Ok(db) => return Ok(db),
-            // sled reports a held lock only in the text of its error.
-            Err(sled::Error::Io(error)) if error.to_string().contains("could not acquire lock") => {
-                if Instant::now() > deadline {
-                    return Err(Error::Locked(dir.to_owned()));
-                }
-                std::thread::sleep(Duration::from_millis(50));
+        if clear_interrupted_start(&path).map_err(Error::io(dir))? {
+            match config.open() {
+                Ok(db) => return Ok(db),
+                // sled reports a held lock only in the text of its error.
+                Err(sled::Error::Io(error))
+                    if error.to_string().contains("could not acquire lock") => {}
+                Err(sled::Error::Io(error)) => return Err(Error::io(dir)(error)),
+                Err(error) => return Err(Error::damaged(dir, error)),
             }
-            Err(sled::Error::Io(error)) => return Err(Error::io(dir)(error)),
-            Err(error) => return Err(Error::damaged(dir, error)),
+        }
+        if Instant::now() > deadline {
+            return Err(Error::Locked(dir.to_owned()));
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+/// Removes what sled was writing when a start was cut short by a kill or a full disk, since it would
+/// take that for damage. Says whether it could: not while another process has the store open.
+///
+/// Nothing is lost. sled keeps a snapshot until the next one is whole, and its settings are needed
+/// only once its log has something in it.
+fn clear_interrupted_start(sled_dir: &Path) -> io::Result<bool> {
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).truncate(false);
+    let log = options.open(sled_dir.join(LOG_FILE))?;
+    // The same lock that sled takes.
+    match log.try_lock() {
+        Err(TryLockError::WouldBlock) => return Ok(false),
+        locked => locked?,
+    }
+    let is_new = log.metadata()?.len() == 0;
+    for entry in fs::read_dir(sled_dir)? {
+        let path = entry?.path();
+        if path.extension() == Some("generating".as_ref()) || (is_new && path.ends_with(CONF_FILE))
+        {
+            fs::remove_file(path)?;
         }
     }
+    log.unlock()?;
+    Ok(true)
 }
 
 fn row(pair: sled::Result<(sled::IVec, sled::IVec)>) -> Result<Row, Error> {

@@ -1,3 +1,5 @@
+//! What can go wrong with a store or a file.
+
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -30,6 +32,8 @@ pub enum Error {
     Database(String),
     #[error("the schema already holds a service's state; choose another --database-schema")]
     Occupied,
+    #[error("{0}")]
+    Passphrase(String),
     #[error("the store has failed: {0}")]
     Failed(String),
 }

@@ -79,7 +79,7 @@ pub fn load<M: Message + Default>(path: &Path, format: Format) -> Result<Option<
 }
 
 /// Like [`load`], but the file is durably gone before its content is returned.
-pub fn take<M: Message + Default>(path: &Path, format: Format) -> Result<Option<M>, Error> {
+pub fn load_once<M: Message + Default>(path: &Path, format: Format) -> Result<Option<M>, Error> {
     let value = load(path, format)?;
     remove(path)?;
     Ok(value)

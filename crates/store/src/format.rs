@@ -1,3 +1,5 @@
+//! The kind and version with which everything stored begins.
+
 use std::path::Path;
 
 use crate::Error;

@@ -1,14 +1,19 @@
 //! Everything that touches the disk: transactions that are durable when they return, queues,
 //! key files and backups. Each carries a [`Format`], and a newer one is refused.
 
+#[cfg(feature = "api")]
+mod api;
 pub mod backup;
 mod disk;
+mod encrypted;
 mod error;
 pub mod file;
 mod format;
 mod overlay;
+pub mod passphrase;
 pub mod postgres;
 mod queue;
+mod redo;
 mod store;
 mod table;
 mod txn;

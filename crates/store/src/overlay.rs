@@ -1,3 +1,5 @@
+//! Writes that are not committed yet, laid over the rows that are.
+
 use std::collections::BTreeMap;
 
 use crate::Error;

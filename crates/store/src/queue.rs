@@ -1,3 +1,7 @@
+//! Durable queues.
+
+use std::ops::Range;
+
 use prost::Message;
 
 use crate::{Error, Span, Table, Txn, key};
@@ -19,24 +23,24 @@ struct Extent {
 /// Entries should stay below about 4 KiB, so that sled's pages stay in its log.
 pub struct Queue<V> {
     table: Table<V>,
-    lane: String,
+    name: String,
 }
 
 impl<V> Clone for Queue<V> {
     fn clone(&self) -> Self {
         Self {
             table: self.table,
-            lane: self.lane.clone(),
+            name: self.name.clone(),
         }
     }
 }
 
 impl<V: Message + Default> Queue<V> {
-    /// The queue called `lane` among those that `table` holds.
-    pub fn new(table: Table<V>, lane: &str) -> Self {
+    /// The queue called `name` among those that `table` holds.
+    pub fn new(table: Table<V>, name: &str) -> Self {
         Self {
             table,
-            lane: lane.to_owned(),
+            name: name.to_owned(),
         }
     }
 
@@ -45,7 +49,7 @@ impl<V: Message + Default> Queue<V> {
         txn.put(&self.table, self.key(extent.tail), entry);
         extent.tail += 1;
         extent.bytes += entry.encoded_len() as u64;
-        txn.put(&EXTENTS, self.name(), &extent);
+        txn.put(&EXTENTS, self.extent_key(), &extent);
         Ok(())
     }
 
@@ -69,8 +73,13 @@ impl<V: Message + Default> Queue<V> {
             extent.head += 1;
             extent.bytes = extent.bytes.saturating_sub(entry.encoded_len() as u64);
         }
-        txn.put(&EXTENTS, self.name(), &extent);
+        txn.put(&EXTENTS, self.extent_key(), &extent);
         Ok(())
+    }
+
+    /// The position of each entry that waits. An entry keeps its position, and no other gets it.
+    pub fn positions(&self, txn: &Txn) -> Result<Range<u64>, Error> {
+        self.extent(txn).map(|extent| extent.head..extent.tail)
     }
 
     /// How many entries wait.
@@ -84,14 +93,14 @@ impl<V: Message + Default> Queue<V> {
     }
 
     fn extent(&self, txn: &Txn) -> Result<Extent, Error> {
-        Ok(txn.get(&EXTENTS, self.name())?.unwrap_or_default())
+        Ok(txn.get(&EXTENTS, self.extent_key())?.unwrap_or_default())
     }
 
-    fn name(&self) -> Vec<u8> {
-        key(self.table.name, &self.lane)
+    fn extent_key(&self) -> Vec<u8> {
+        key(self.table.name, &self.name)
     }
 
     fn key(&self, position: u64) -> Vec<u8> {
-        key(&self.lane, position.to_be_bytes())
+        key(&self.name, position.to_be_bytes())
     }
 }

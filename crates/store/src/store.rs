@@ -1,10 +1,12 @@
+//! The handle through which a service reads and writes.
+
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
-use crate::disk::Disk;
+use crate::disk::{Disk, Syncer, Tuning};
 use crate::overlay::Source;
 use crate::writer::{Job, Reply, Writer};
 use crate::{Error, Format, Span, Table, Txn};
@@ -47,7 +49,33 @@ impl Reader for Arc<RwLock<Disk>> {
 impl Store {
     /// Opens the store in `dir`, or creates it.
     pub fn open(dir: &Path, format: Format, cache_bytes: u64) -> Result<Self, Error> {
-        let (disk, syncer) = Disk::open(dir, format, cache_bytes)?;
+        Self::open_tuned(
+            dir,
+            format,
+            Tuning {
+                cache_bytes,
+                rests_when_idle: false,
+            },
+        )
+    }
+
+    /// As [`Store::open`], for a small store on flash memory: it touches the disk only to commit.
+    pub fn open_on_flash(dir: &Path, format: Format, cache_bytes: u64) -> Result<Self, Error> {
+        Self::open_tuned(
+            dir,
+            format,
+            Tuning {
+                cache_bytes,
+                rests_when_idle: true,
+            },
+        )
+    }
+
+    fn open_tuned(dir: &Path, format: Format, tuning: Tuning) -> Result<Self, Error> {
+        Self::on_disk(dir, Disk::open(dir, format, tuning)?)
+    }
+
+    pub(crate) fn on_disk(dir: &Path, (disk, syncer): (Disk, Syncer)) -> Result<Self, Error> {
         let (disk, committed) = (Arc::new(RwLock::new(disk)), watch::Sender::new(()));
         let writer = Writer {
             disk: disk.clone(),

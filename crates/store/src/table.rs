@@ -1,3 +1,5 @@
+//! Tables, their keys, and ranges of keys.
+
 use std::marker::PhantomData;
 
 use crate::disk::Direction;

@@ -1,3 +1,5 @@
+//! What a transaction can do.
+
 use prost::Message;
 
 use crate::disk::Direction;
@@ -9,12 +11,14 @@ use crate::{Error, Span, Table};
 pub(crate) struct Changes {
     pub(crate) writes: Writes,
     pub(crate) needs_room: bool,
+    pub(crate) is_routine: bool,
 }
 
 /// A consistent view of the store that also sees its own writes.
 pub struct Txn<'a> {
     rows: Overlay<'a>,
     uses_reserve: bool,
+    is_routine: bool,
 }
 
 impl<'a> Txn<'a> {
@@ -22,6 +26,7 @@ impl<'a> Txn<'a> {
         Self {
             rows: Overlay::new(source),
             uses_reserve: false,
+            is_routine: false,
         }
     }
 
@@ -93,11 +98,19 @@ impl<'a> Txn<'a> {
         self.uses_reserve = true;
     }
 
+    /// Spares flash memory: a small transaction is written in one piece, and the count of commits
+    /// may lag by an hour. It is as durable as any; but should damage to the disk take it within
+    /// that hour, that could go unnoticed.
+    pub fn mark_routine(&mut self) {
+        self.is_routine = true;
+    }
+
     pub(crate) fn finish(self) -> Changes {
         let needs_room = !self.uses_reserve && self.rows.writes.values().any(Option::is_some);
         Changes {
             writes: self.rows.writes,
             needs_room,
+            is_routine: self.is_routine,
         }
     }
 

@@ -36,6 +36,7 @@ impl Writer {
     fn commit(&mut self, group: impl Iterator<Item = Job>) -> Result<(), Error> {
         let (has_room, disk) = (self.syncer.has_room(), self.disk.read().clone());
         let (mut pending, mut replies) = (Overlay::new(&disk), Vec::new());
+        let mut is_routine = true;
         for job in group {
             match job(Txn::new(&pending)) {
                 Some((changes, reply)) if changes.needs_room && !has_room => {
@@ -43,6 +44,7 @@ impl Writer {
                 }
                 // Even one that wrote nothing waits, since it may rest on what an earlier one wrote.
                 Some((changes, reply)) => {
+                    is_routine &= changes.is_routine;
                     pending.writes.extend(changes.writes);
                     replies.push(reply);
                 }
@@ -50,8 +52,13 @@ impl Writer {
             }
         }
         if !pending.writes.is_empty() {
-            self.disk.write().apply(pending.writes)?;
-            self.syncer.sync()?;
+            let apply = if is_routine {
+                Disk::apply_routine
+            } else {
+                Disk::apply
+            };
+            apply(&self.disk.write(), pending.writes)?;
+            self.syncer.sync(is_routine)?;
             self.commits.send_replace(());
         }
         replies.into_iter().for_each(|reply| reply(Ok(())));

@@ -1,3 +1,5 @@
+//! The store, its queues, files and backups, on a real disk.
+
 #![allow(clippy::unwrap_used)]
 
 use std::fs;
@@ -175,7 +177,7 @@ async fn a_backup_restores_whole_or_not_at_all() {
     fs::write(path("old/sessions"), "never restored").unwrap();
     file::replace_with(&path("backup"), |out| backup::write(&store, out)).unwrap();
 
-    backup::restore(&path("backup"), &path("new")).unwrap();
+    backup::restore(&path("backup"), &path("new"), None).unwrap();
     assert_eq!(
         words(
             open(&path("new"))
@@ -187,7 +189,7 @@ async fn a_backup_restores_whole_or_not_at_all() {
     assert_eq!(fs::read(path("new/extra.key")).unwrap(), b"beside");
     assert!(!path("new/sessions").exists());
     assert!(matches!(
-        backup::restore(&path("backup"), &path("new")),
+        backup::restore(&path("backup"), &path("new"), None),
         Err(Error::NotEmpty(_))
     ));
 
@@ -198,7 +200,7 @@ async fn a_backup_restores_whole_or_not_at_all() {
         for broken in [&flipped[..], &whole[..at]] {
             fs::write(path("broken"), broken).unwrap();
             assert!(
-                backup::restore(&path("broken"), &path("never")).is_err(),
+                backup::restore(&path("broken"), &path("never"), None).is_err(),
                 "byte {at}"
             );
         }
@@ -226,10 +228,10 @@ fn key_files_are_private_and_versioned() {
         Err(Error::Newer { .. })
     ));
     assert_eq!(
-        file::take::<String>(&path, FORMAT).unwrap().as_deref(),
+        file::load_once::<String>(&path, FORMAT).unwrap().as_deref(),
         Some("secret")
     );
-    assert_eq!(file::take::<String>(&path, FORMAT).unwrap(), None);
+    assert_eq!(file::load_once::<String>(&path, FORMAT).unwrap(), None);
 }
 
 #[tokio::test]

@@ -1,10 +1,12 @@
+//! The calls that the registry makes.
+
 use std::sync::Arc;
 
 use gridseal_api::Error;
 use gridseal_api::v1::ca_service_server::CaService;
 use gridseal_api::v1::{
-    IssueRequest, IssueResponse, RevokeRequest, RevokeResponse, Role, Subject,
-    SyncRevocationsRequest, SyncRevocationsResponse,
+    IssueRequest, IssueResponse, RevokeRequest, RevokeResponse, Role, RotateKeysRequest,
+    RotateKeysResponse, Subject, SyncRevocationsRequest, SyncRevocationsResponse,
 };
 use gridseal_protocol::Serial;
 use gridseal_runtime::server::Reply;
@@ -12,10 +14,12 @@ use tonic::{Request, Response};
 
 use crate::authority::Authority;
 use crate::ledger::Revoker;
+use crate::rotation::Rotator;
 
 pub(crate) struct Api {
     pub(crate) authority: Arc<Authority>,
     pub(crate) revoker: Arc<Revoker>,
+    pub(crate) rotator: Rotator,
 }
 
 #[tonic::async_trait]
@@ -52,13 +56,23 @@ impl CaService for Api {
             request.into_inner().revocations,
             self.revoker.node.revocations(),
         );
-        if let Some(list) = held.verify(&offered)? {
+        if let Some(list) = held.verify_offered(&offered)? {
             self.revoker.merge(&list).await?;
         }
         let revocations = Some(held.to_bytes())
             .filter(|newest| *newest != offered)
             .unwrap_or_default();
         Ok(Response::new(SyncRevocationsResponse { revocations }))
+    }
+
+    async fn rotate_keys(&self, request: Request<RotateKeysRequest>) -> Reply<RotateKeysResponse> {
+        let trust = self.rotator.rotate(request.into_inner()).await?;
+        // A list under the old key is dropped with that key. After a restore it can name new certificates.
+        if trust.next_is_active {
+            self.revoker.sign_anew().await?;
+        }
+        let trust = Some(trust);
+        Ok(Response::new(RotateKeysResponse { trust }))
     }
 }
 

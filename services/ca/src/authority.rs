@@ -1,39 +1,53 @@
+//! Turning key requests into certificates.
+
 use std::sync::Arc;
 
 use gridseal_api::v1::{Grant, IssueRequest, Role, Subject, Trust};
-use gridseal_api::{Error, Result, names, time};
+use gridseal_api::{Error, Result, draw_serial, names, time};
 use gridseal_protocol::{Identity, Request, Serial};
 use gridseal_store::Store;
+use tokio::sync::watch;
 
-use crate::roots::Roots;
+use crate::roots::{Keyring, Roots};
 use crate::{Lifetimes, ledger};
+
+/// The longest life of a certificate under a root that has expired. To issue none would stop the
+/// system and its rotation, and no thief of the root: Gridseal's peers do not look at its dates.
+const OVERDUE_LIFETIME: u64 = 30 * 86_400;
 
 /// Issues certificates.
 pub(crate) struct Authority {
-    pub(crate) roots: Roots,
+    keyring: watch::Sender<Arc<Keyring>>,
     lifetimes: Lifetimes,
-    trust: Trust,
     store: Store,
 }
 
 impl Authority {
-    pub(crate) fn new(roots: Roots, lifetimes: Lifetimes, store: &Store) -> Self {
-        let trust = Trust {
-            x509_root: roots.x509.certificate.clone(),
-            issuing_key: roots.issuing.public_key().to_bytes().to_vec(),
-            revocation_key: roots.revocation.public_key().to_bytes().to_vec(),
-            grace_seconds: lifetimes.renewal_grace,
-        };
+    pub(crate) fn new(keyring: Keyring, lifetimes: Lifetimes, store: &Store) -> Self {
         Self {
-            roots,
+            keyring: watch::Sender::new(Arc::new(keyring)),
             lifetimes,
-            trust,
             store: store.clone(),
         }
     }
 
+    pub(crate) fn keyring(&self) -> Arc<Keyring> {
+        self.keyring.borrow().clone()
+    }
+
+    pub(crate) fn set_keyring(&self, keyring: Keyring) {
+        self.keyring.send_replace(Arc::new(keyring));
+    }
+
     pub(crate) fn trust(&self) -> Trust {
-        self.trust.clone()
+        self.keyring().trust.clone()
+    }
+
+    /// A time after which nothing that has been issued is accepted, even for a renewal.
+    pub(crate) fn end_of_all_certificates(&self) -> u64 {
+        let (keyring, now) = (self.keyring(), time::now());
+        let last = latest_expiry(keyring.oldest(), now).max(latest_expiry(keyring.active(), now));
+        last + self.lifetimes.renewal_grace
     }
 
     /// No certificate leaves before its serial is in the ledger, so each one can be revoked.
@@ -70,11 +84,9 @@ impl Authority {
             _ if role.is_person() => self.lifetimes.operator_lifetime,
             _ => self.lifetimes.service_lifetime,
         };
-        let issued_at = time::now();
-        let expires_at = (issued_at + lifetime).min(self.roots.expires_at);
-        if expires_at <= issued_at {
-            return Err(Error::NotReady("the CA's root has expired".into()));
-        }
+        let (keyring, issued_at) = (self.keyring(), time::now());
+        let roots = keyring.issuing(request.key_set)?;
+        let expires_at = (issued_at + lifetime).min(latest_expiry(roots, issued_at));
         let keys = request
             .keys
             .as_ref()
@@ -97,8 +109,11 @@ impl Authority {
             names::check_meter(&subject.name)?;
         } else {
             names::check_label("member", &subject.name)?;
-            let serial = Serial::generate(rng);
-            grant.x509 = self.roots.x509.issue(
+            if !subject.provider.is_empty() {
+                names::check_label("provider", &subject.provider)?;
+            }
+            let serial = self.unused_serial(roots)?;
+            grant.x509 = roots.x509.issue(
                 &keys.x509,
                 subject,
                 &request.address,
@@ -112,7 +127,7 @@ impl Authority {
         };
         for (key, purpose) in keys.implicit.iter().zip(purposes) {
             let key = Request::from_bytes(key)?.verify(&request.proof_context)?;
-            let serial = Serial::generate(rng);
+            let serial = self.unused_serial(roots)?;
             let identity = Identity {
                 entity,
                 name: &subject.name,
@@ -123,9 +138,25 @@ impl Authority {
             };
             grant
                 .implicit
-                .push(self.roots.issuing.issue(&key, &identity, rng)?.to_bytes());
+                .push(roots.issuing.issue(&key, &identity, rng)?.to_bytes());
             grant.serials.push(serial.0.to_vec());
         }
         Ok(grant)
+    }
+
+    fn unused_serial(&self, roots: &Roots) -> Result<Serial> {
+        loop {
+            let serial = draw_serial(roots.number);
+            if !self.store.peek(|txn| ledger::is_taken(txn, &serial.0))? {
+                return Ok(serial);
+            }
+        }
+    }
+}
+
+fn latest_expiry(roots: &Roots, now: u64) -> u64 {
+    match now < roots.expires_at {
+        true => roots.expires_at,
+        false => now + OVERDUE_LIFETIME,
     }
 }

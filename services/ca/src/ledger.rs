@@ -17,6 +17,8 @@ const HOLDERS: Table<Holder> = Table::new("holders");
 const SERIALS: Table<()> = Table::new("serials");
 /// Renewing on time needs two. Without a limit, one holder could fill the revocation list.
 const MAX_LIVE_GRANTS: usize = 32;
+/// Only the list stops a person or a service, so this much of it is never given to meters.
+const ENTRIES_KEPT_FOR_MEMBERS: usize = 1 << 16;
 
 #[derive(prost::Message)]
 struct Holder {
@@ -53,6 +55,10 @@ pub(crate) fn is_empty(txn: &Txn) -> Result<bool> {
     Ok(txn.first(&SERIALS, Span::all())?.is_none())
 }
 
+pub(crate) fn is_taken(txn: &Txn, serial: &[u8]) -> Result<bool> {
+    Ok(txn.get(&SERIALS, serial)?.is_some())
+}
+
 /// `enrolment` is the digest of the request, unless it is a renewal.
 pub(crate) fn record(
     txn: &mut Txn,
@@ -61,6 +67,10 @@ pub(crate) fn record(
     grant: &Grant,
     grace: u64,
 ) -> Result<()> {
+    // A full disk must not let the services' certificates run out, nor stop the CA from starting.
+    if subject.role() != Role::Meter {
+        txn.use_reserve();
+    }
     let mut holder = txn.get(&HOLDERS, holder_key(subject))?.unwrap_or_default();
     if subject.generation <= holder.revoked_generation {
         return Err(Error::Denied(format!(
@@ -90,7 +100,7 @@ pub(crate) fn record(
         .certificates
         .retain(|issued| issued.drop_after > grant.issued_at);
     for serial in &grant.serials {
-        if txn.get(&SERIALS, serial)?.is_some() {
+        if is_taken(txn, serial)? {
             return Err(Error::Unavailable(
                 "the serial that was drawn is taken; try again".into(),
             ));
@@ -107,6 +117,7 @@ pub(crate) fn record(
 }
 
 fn bar(txn: &mut Txn, subject: &Subject) -> Result<Vec<Revocation>> {
+    txn.use_reserve();
     let mut holder = txn.get(&HOLDERS, holder_key(subject))?.unwrap_or_default();
     holder.revoked_generation = holder.revoked_generation.max(subject.generation);
     txn.put(&HOLDERS, holder_key(subject), &holder);
@@ -142,18 +153,27 @@ impl Revoker {
 
     /// `known` are serials that the registry holds for the subject: a restored CA may have lost them.
     pub(crate) async fn revoke(&self, subject: Subject, known: Vec<Serial>) -> Result<()> {
+        let role = subject.role();
         let mut revoked = self
             .node
             .store()
             .write(move |txn| bar(txn, &subject))
             .await?;
+        if let Some(list) = self.node.revocations().current()
+            && !has_room_for(role, list.entries(), time::now())
+        {
+            tracing::warn!(
+                "the revocation list is nearly full, so this meter is kept out by the registry's record alone"
+            );
+            return Ok(());
+        }
         let lost: Vec<_> = known
             .into_iter()
             .filter(|serial| revoked.iter().all(|entry| entry.serial != *serial))
             .collect();
         revoked.extend(lost.into_iter().map(|serial| Revocation {
             serial,
-            drop_after: self.authority.roots.expires_at,
+            drop_after: self.authority.end_of_all_certificates(),
         }));
         self.extend(revoked, 0).await
     }
@@ -161,6 +181,14 @@ impl Revoker {
     /// Takes in a list that this CA signed and may have lost.
     pub(crate) async fn merge(&self, other: &RevocationList) -> Result<()> {
         self.extend(other.entries().to_vec(), other.number()).await
+    }
+
+    /// Signs the list, if there is one, with the key that is active now.
+    pub(crate) async fn sign_anew(&self) -> Result<()> {
+        match self.node.revocations().number() {
+            0 => Ok(()),
+            number => self.extend(Vec::new(), number.saturating_add(1)).await,
+        }
     }
 
     async fn extend(&self, mut entries: Vec<Revocation>, above: u64) -> Result<()> {
@@ -173,9 +201,35 @@ impl Revoker {
         if let Some(held) = revocations.current() {
             entries.extend(held.entries().iter().filter(|entry| entry.drop_after > now));
         }
+        let next = (revocations.number().max(above).checked_add(1))
+            .ok_or_else(|| Error::internal("the revocation list has run out of numbers"))?;
         // Never below the clock, so that the number also rises across a restore.
-        let number = (revocations.number().max(above) + 1).max(time::now_micros());
-        let list = RevocationList::sign(&self.authority.roots.revocation, number, now, entries)?;
+        let number = next.max(time::now_micros());
+        let keyring = self.authority.keyring();
+        let list = RevocationList::sign(&keyring.active().revocation, number, now, entries)?;
         revocations.adopt(&list.to_bytes()).await
+    }
+}
+
+fn has_room_for(role: Role, listed: &[Revocation], now: u64) -> bool {
+    let live = listed.iter().filter(|entry| entry.drop_after > now);
+    role != Role::Meter || live.count() < RevocationList::MAX_ENTRIES - ENTRIES_KEPT_FOR_MEMBERS
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn meters_cannot_crowd_people_off_the_list() {
+        let entry = Revocation {
+            serial: Serial([1; 8]),
+            drop_after: 100,
+        };
+        let listed = vec![entry; 983_040];
+        assert!(has_room_for(Role::Meter, &listed[1..], 99));
+        assert!(!has_room_for(Role::Meter, &listed, 99));
+        assert!(has_room_for(Role::Admin, &listed, 99));
+        assert!(has_room_for(Role::Meter, &listed, 100));
     }
 }

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use gridseal_api::v1::enrollment_service_server::EnrollmentService;
 use gridseal_api::v1::{
     EnrollRequest, EnrollResponse, IntroduceRequest, IntroduceResponse, IssueRequest, JoinToken,
-    RelayRequest, RelayResponse, RenewRequest, RenewResponse, Role, Subject,
+    RelayRequest, RelayResponse, RenewRequest, RenewResponse, Role, Subject, Trust,
 };
 use gridseal_api::{Error, Result, time};
+use gridseal_client::JoinSecret;
 use gridseal_runtime::Node;
 use gridseal_runtime::invitation::{self, Answer, DEFAULT_LIFETIME, Invitation};
-use gridseal_runtime::secret::{self, JoinSecret};
+use gridseal_runtime::secret;
 use gridseal_runtime::server::Reply;
 use gridseal_store::{Table, Txn, file};
 use tonic::{Request, Response};
@@ -48,6 +49,7 @@ impl Registry {
             role: Role::Registry.into(),
             name: Role::Registry.to_string(),
             generation: self.generation,
+            ..Default::default()
         }
     }
 }
@@ -64,10 +66,12 @@ pub(crate) async fn invite(
     let offered = std::fs::read_to_string(&path).unwrap_or_default();
     if reset {
         revoker.revoke(registry.subject(), Vec::new()).await?;
-    } else if registry.enrolled || store.peek(|txn| Invitation::is_open(txn, &offered)) {
+    } else if registry.enrolled
+        || store.peek(|txn| Invitation::is_open(txn, &offered, &node.identity().trust))
+    {
         return Ok(());
     }
-    let token = JoinToken::generate(Role::Registry, address, &node.identity().anchors.x509_root);
+    let token = JoinToken::generate(Role::Registry, address, &node.identity().trust.x509_root);
     let offer = store.write(move |txn| {
         let registry = Registry::start_over(txn)?;
         Ok::<_, Error>(Invitation::offer(
@@ -91,7 +95,10 @@ pub(crate) async fn offer(
     reset: bool,
 ) -> Result<()> {
     let (store, asked) = (node.store(), secret.clone());
-    if store.read(move |txn| asked.was_offered(txn)).await? {
+    if store
+        .read(move |txn| secret::was_offered(txn, &asked))
+        .await?
+    {
         if reset {
             tracing::warn!("--reset-registry does nothing without a new secret");
         }
@@ -104,10 +111,10 @@ pub(crate) async fn offer(
         tracing::warn!("a registry has enrolled, so the new secret needs --reset-registry");
         return Ok(());
     }
-    let root = node.identity().anchors.x509_root.clone();
+    let root = node.identity().trust.x509_root.clone();
     let offer = store.write(move |txn| {
         let subject = Registry::start_over(txn)?.subject();
-        secret.offer(txn, subject, &root)
+        secret::offer(txn, &secret, subject, &root)
     });
     offer.await
 }
@@ -132,11 +139,11 @@ impl EnrollmentService for Enrollment {
             address,
             ..
         } = request.into_inner();
-        let keys = keys.unwrap_or_default();
+        let (keys, trust) = (keys.unwrap_or_default(), self.authority.trust());
         let invitation = self
             .node
             .store()
-            .peek(|txn| current_invitation(txn, &secret))?;
+            .peek(|txn| current_invitation(txn, &secret, &trust))?;
         let grant = match invitation.check(&keys)? {
             Some(grant) => grant,
             None => {
@@ -148,7 +155,7 @@ impl EnrollmentService for Enrollment {
                 };
                 let grant = self.authority.issue(request).await?;
                 let spend = self.node.store().write(move |txn| {
-                    let invitation = current_invitation(txn, &secret)?;
+                    let invitation = current_invitation(txn, &secret, &trust)?;
                     if let Some(earlier) = invitation.check(&keys)? {
                         return Ok::<_, Error>(earlier);
                     }
@@ -177,7 +184,11 @@ impl EnrollmentService for Enrollment {
     }
 
     async fn renew(&self, request: Request<RenewRequest>) -> Reply<RenewResponse> {
-        let RenewRequest { keys, address } = request.into_inner();
+        let RenewRequest {
+            keys,
+            address,
+            key_set,
+        } = request.into_inner();
         let subject = Some(self.node.store().peek(Registry::load)?.subject());
         let grant = self
             .authority
@@ -185,6 +196,7 @@ impl EnrollmentService for Enrollment {
                 subject,
                 keys,
                 address,
+                key_set,
                 ..Default::default()
             })
             .await?;
@@ -199,8 +211,8 @@ impl EnrollmentService for Enrollment {
     }
 }
 
-fn current_invitation(txn: &Txn, secret: &[u8]) -> Result<Invitation> {
-    let invitation = Invitation::find(txn, secret)?;
+fn current_invitation(txn: &Txn, secret: &[u8], trust: &Trust) -> Result<Invitation> {
+    let invitation = Invitation::find(txn, secret, trust)?;
     if invitation.subject != Registry::load(txn)?.subject() {
         return Err(invitation::withdrawn());
     }

@@ -2,20 +2,18 @@
 
 use std::path::Path;
 
+use aes_gcm::Nonce;
 use aes_gcm::aead::Aead;
-use aes_gcm::{Aes256Gcm, KeyInit, Nonce};
-use anyhow::{Result, anyhow, bail, ensure};
-use argon2::{Algorithm, Argon2, Params, Version};
+use anyhow::{Result, anyhow, bail};
+use gridseal_store::passphrase::cipher;
 use gridseal_store::{Format, file};
 use zeroize::Zeroizing;
 
-/// The version also fixes the cost below.
+/// From version 2 on, the content can hold more than the first key set.
 const FORMAT: Format = Format {
     kind: "CA key file",
-    version: 1,
+    version: 2,
 };
-/// The second recommendation of RFC 9106: 64 MiB, 3 passes, 4 lanes.
-const COST: (u32, u32, u32) = (64 << 10, 3, 4);
 
 #[derive(prost::Message, zeroize::ZeroizeOnDrop)]
 #[prost(skip_debug)]
@@ -25,23 +23,6 @@ struct Vault {
     salt: Vec<u8>,
     #[prost(bytes, tag = "2")]
     content: Vec<u8>,
-}
-
-pub(crate) fn read_passphrase(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    let content = std::fs::read(path).map(Zeroizing::new);
-    let content = content.map_err(|error| {
-        anyhow!(
-            "cannot read {}: {error}; check the path given to --passphrase-file",
-            path.display()
-        )
-    })?;
-    let passphrase = content.trim_ascii_end();
-    ensure!(
-        !passphrase.is_empty(),
-        "{} is empty; put the passphrase in it",
-        path.display()
-    );
-    Ok(Zeroizing::new(passphrase.to_vec()))
 }
 
 pub(crate) fn save(path: &Path, content: &[u8], passphrase: Option<&[u8]>) -> Result<()> {
@@ -85,17 +66,6 @@ pub(crate) fn load(path: &Path, passphrase: Option<&[u8]>) -> Result<Option<Zero
             })?,
     };
     Ok(Some(Zeroizing::new(content)))
-}
-
-fn cipher(passphrase: &[u8], salt: &[u8]) -> Result<Aes256Gcm> {
-    let mut key = Zeroizing::new([0; 32]);
-    Params::new(COST.0, COST.1, COST.2, None)
-        .and_then(|cost| {
-            Argon2::new(Algorithm::Argon2id, Version::V0x13, cost)
-                .hash_password_into(passphrase, salt, &mut *key)
-        })
-        .map_err(|error| anyhow!("cannot derive a key from the passphrase: {error}"))?;
-    Ok(Aes256Gcm::new((&*key).into()))
 }
 
 #[cfg(test)]

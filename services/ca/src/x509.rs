@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use gridseal_api::v1::Subject;
 use gridseal_api::{Error, Result, names};
+use gridseal_client::{Peer, spiffe_uri};
 use gridseal_protocol::Serial;
-use gridseal_runtime::{Peer, spiffe_uri};
 use rcgen::{
     BasicConstraints, CertificateParams, CertificateSigningRequestParams, DistinguishedName,
     DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
@@ -24,9 +24,14 @@ pub(crate) struct Root {
 
 impl Root {
     /// A new key and its certificate, both in DER.
-    pub(crate) fn generate(validity: Range<u64>) -> Result<(Vec<u8>, Vec<u8>)> {
+    pub(crate) fn generate(key_set: u32, validity: Range<u64>) -> Result<(Vec<u8>, Vec<u8>)> {
         let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).map_err(Error::internal)?;
-        let mut params = params("Gridseal root", Vec::new(), validity)?;
+        // Other tools tell the roots in one file apart by their names.
+        let name = match key_set {
+            0 => "Gridseal root".to_owned(),
+            _ => format!("Gridseal root {key_set}"),
+        };
+        let mut params = params(&name, Vec::new(), validity)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         let certificate = params.self_signed(&key).map_err(Error::internal)?;
@@ -72,9 +77,7 @@ impl Root {
             hosts.into_iter().map(str::to_owned).collect(),
             validity,
         )?;
-        let uri = spiffe_uri(subject.role(), &subject.name)
-            .try_into()
-            .map_err(Error::internal)?;
+        let uri = spiffe_uri(subject).try_into().map_err(Error::internal)?;
         params.subject_alt_names.push(SanType::URI(uri));
         params.serial_number = Some(u64::from_be_bytes(serial.0).into());
         params.is_ca = IsCa::ExplicitNoCa;

@@ -1,7 +1,7 @@
-//! The gateway: a station that forwards everything to one upstream. That is an aggregator for a
-//! NAN gateway, and a NAN gateway for a BAN gateway.
+//! The gateway: a station that forwards everything to one upstream, or to its standby while that is
+//! away. Each is an aggregator for a NAN gateway, and may be a NAN gateway for a BAN gateway.
 
-use gridseal_api::v1::Role;
+use gridseal_api::v1::{Role, ServiceEntry};
 use gridseal_runtime::directory::Services;
 pub use gridseal_station::Options;
 use gridseal_station::Routing;
@@ -14,9 +14,16 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Resul
         role: Role::Gateway,
         store: Format {
             kind: "gateway store",
-            version: 1,
+            version: 2,
         },
-        upstreams: |own, services| Vec::from_iter(upstream(own, services)),
+        upstreams: |own, services| {
+            let upstreams = services
+                .get(own)
+                .into_iter()
+                .flat_map(ServiceEntry::upstreams);
+            upstreams.cloned().collect()
+        },
+        fails_over: true,
         next_hop: |own, services, _, _| upstream(own, services),
     };
     gridseal_station::run(routing, options, shutdown).await

@@ -1,14 +1,26 @@
 //! When each meter was last heard from.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use gridseal_api::v1::{Alarm, AlarmKind, GetActivityResponse};
-use gridseal_api::{Result, time};
-use gridseal_runtime::Node;
+use gridseal_api::v1::activity_service_server::ActivityService;
+use gridseal_api::v1::{
+    Alarm, AlarmKind, GetActivityResponse, GetLastSeenRequest, GetLastSeenResponse, LastSeen,
+    ListSeriesRequest, ListSeriesResponse,
+};
+use gridseal_api::{Error, Result, paging, time};
 use gridseal_runtime::directory::METERS;
-use gridseal_store::{Table, Txn};
+use gridseal_runtime::server::Reply;
+use gridseal_runtime::{Node, telemetry};
+use gridseal_store::{Span, Table, Txn};
+use opentelemetry::KeyValue;
+use tokio::sync::watch;
+use tonic::{Request, Response};
 
-use crate::{Provider, alarms};
+use crate::{Provider, alarms, series};
+
+/// Counting reads every meter's record, so a scrape gets the last count.
+const MAX_COUNT_AGE: Duration = Duration::from_secs(300);
 
 /// By meter.
 pub(crate) const ACTIVITY: Table<Activity> = Table::new("activity");
@@ -22,7 +34,7 @@ pub(crate) struct Activity {
     pub(crate) corrections: u64,
     /// When it was first seen to be enrolled, so that a meter that never reports is noticed too.
     #[prost(uint64, tag = "3")]
-    expected_since: u64,
+    pub(crate) expected_since: u64,
     /// The alarm for its present silence has been raised.
     #[prost(bool, tag = "4")]
     pub(crate) silent: bool,
@@ -53,6 +65,84 @@ pub(crate) async fn count(provider: &Provider) -> Result<GetActivityResponse> {
         unheard: enrolled.len() as u64 - counts.silent - counts.reporting,
         ..counts
     })
+}
+
+/// Keeps a gauge of what [`count`] gives. It is absent until the first count.
+pub(crate) fn publish_counts(provider: &Provider, silent_after: Duration) {
+    let (publish, latest) = watch::channel(None::<GetActivityResponse>);
+    telemetry::gauge(
+        "gridseal.meters",
+        "Enrolled meters, by whether they are heard from",
+        move |gauge| {
+            let Some(counts) = *latest.borrow() else {
+                return;
+            };
+            for (state, meters) in [
+                ("reporting", counts.reporting),
+                ("silent", counts.silent),
+                ("unheard", counts.unheard),
+            ] {
+                gauge.observe(meters, &[KeyValue::new("state", state)]);
+            }
+        },
+    );
+    let counted = provider.clone();
+    provider.node.spawn(async move {
+        loop {
+            match count(&counted).await {
+                Ok(counts) => _ = publish.send(Some(counts)),
+                Err(error) => tracing::warn!(%error, "cannot count the meters"),
+            }
+            tokio::time::sleep(crate::sweep_interval(silent_after).min(MAX_COUNT_AGE)).await;
+        }
+    });
+}
+
+#[tonic::async_trait]
+impl ActivityService for Provider {
+    async fn get_last_seen(
+        &self,
+        request: Request<GetLastSeenRequest>,
+    ) -> Reply<GetLastSeenResponse> {
+        let names = request.into_inner().meters;
+        if names.len() > paging::MAX_SIZE as usize {
+            return Err(Error::Invalid(format!(
+                "name at most {} meters in one call",
+                paging::MAX_SIZE
+            ))
+            .into());
+        }
+        let meters = self.store().read(move |txn| last_seen(txn, names)).await?;
+        Ok(Response::new(GetLastSeenResponse { meters }))
+    }
+
+    async fn list_series(&self, request: Request<ListSeriesRequest>) -> Reply<ListSeriesResponse> {
+        let meter = request.into_inner().meter;
+        let series = self.store().read(move |txn| series::describe(txn, &meter));
+        let series = series.await?;
+        Ok(Response::new(ListSeriesResponse { series }))
+    }
+}
+
+fn last_seen(txn: &Txn, names: Vec<String>) -> Result<Vec<LastSeen>> {
+    // The names of a list's page lie together, and on PostgreSQL one scan is cheaper than many gets.
+    let from_first = Span::all().from(names.iter().min().map_or("", String::as_str));
+    let mut near: BTreeMap<_, _> = txn
+        .scan(&ACTIVITY, from_first, names.len())?
+        .into_iter()
+        .collect();
+    let look_up = |meter: String| {
+        let activity = match near.remove(meter.as_bytes()) {
+            Some(activity) => activity,
+            None => txn.get(&ACTIVITY, &meter)?.unwrap_or_default(),
+        };
+        Ok(LastSeen {
+            meter,
+            time: time::timestamp(activity.last_heard).filter(|_| activity.last_heard != 0),
+            silent: activity.silent,
+        })
+    };
+    names.into_iter().map(look_up).collect()
 }
 
 /// Raises one alarm for each spell of silence of an enrolled meter.

@@ -1,3 +1,7 @@
+//! Alarms: stored once each, listed and watched.
+
+use std::ops::Range;
+
 use gridseal_api::paging::Page;
 use gridseal_api::v1::alarm_service_server::AlarmService;
 use gridseal_api::v1::{
@@ -15,6 +19,9 @@ const BY_SEQUENCE: Table<Alarm> = Table::new("alarms");
 /// By meter, time and kind, which is what makes two alarms the same.
 pub(crate) const BY_METER: Table<Alarm> = Table::new("alarms by meter");
 const SEQUENCE: &str = "alarms";
+
+pub(crate) const DAY: u64 = 86_400;
+const MAX_COMPARED: usize = 256;
 
 fn identity(alarm: &Alarm) -> Vec<u8> {
     let time = alarm.time.unwrap_or_default().seconds.to_be_bytes();
@@ -41,6 +48,23 @@ pub(crate) fn raise(txn: &mut Txn, mut alarm: Alarm) -> Result<()> {
     Ok(())
 }
 
+/// Stores `alarm`, unless its meter has one of its kind within a day of it.
+pub(crate) fn raise_daily(txn: &mut Txn, alarm: Alarm) -> Result<()> {
+    let at = alarm.time.as_ref().map_or(0, time::seconds);
+    let around = span(&alarm.meter, &(at.saturating_sub(DAY - 1)..at + DAY));
+    let near = txn.scan(&BY_METER, around.backwards(), MAX_COMPARED)?;
+    if near.iter().any(|(_, held)| held.kind == alarm.kind) {
+        return Ok(());
+    }
+    raise(txn, alarm)
+}
+
+/// In [`BY_METER`], a meter's alarms whose time is in `range`.
+pub(crate) fn span(meter: &str, range: &Range<u64>) -> Span {
+    let at = |time: u64| key(meter, time.to_be_bytes());
+    Span::all().from(at(range.start)).before(at(range.end))
+}
+
 pub(crate) fn delete(txn: &mut Txn, alarm: &Alarm) {
     txn.delete(&BY_METER, identity(alarm));
     txn.delete(&BY_SEQUENCE, alarm.sequence.to_be_bytes());
@@ -62,7 +86,7 @@ impl AlarmService for Provider {
         };
         let (alarms, next_page_token) = self
             .store()
-            .read(move |txn| page.scan(txn, &table, span.backwards(), Some))
+            .read(move |txn| txn.page(&table, span.backwards(), &page, Some))
             .await?;
         Ok(Response::new(ListAlarmsResponse {
             alarms,

@@ -9,7 +9,7 @@ use crate::Registry;
 use crate::declared::Declared;
 use crate::fleet::{MEMBERS, MemberRecord};
 
-const FIRST_ADMIN: &str = "admin";
+pub(crate) const FIRST_ADMIN: &str = "admin";
 const TOKEN_FILE: &str = "admin.token";
 pub(crate) const ACTOR: &str = "registry/registry";
 
@@ -18,10 +18,10 @@ pub(crate) async fn prepare(
     declared: Declared,
     reset_admin: bool,
 ) -> anyhow::Result<()> {
-    // A restored registry should know of later revocations before it takes its first call.
-    let _ = registry
-        .sync_revocations(registry.node.revocations().to_bytes())
-        .await;
+    // Makes the relay key, on the first start.
+    registry.follow_ca(registry.trust()).await?;
+    // A restored registry should know of later keys and revocations before it takes its first call.
+    let _ = registry.sync_with_ca().await;
     registry.write(list_issuers).await?;
     let admin_is_declared = declared.has_admin();
     declared.apply(registry).await?;
@@ -31,7 +31,7 @@ pub(crate) async fn prepare(
     let (has_way_in, first_admin) = registry
         .read(move |registry, txn| {
             Ok((
-                has_admin(registry, txn)? || Invitation::is_open(txn, &offered),
+                has_admin(registry, txn)? || Invitation::is_open(txn, &offered, &registry.trust()),
                 txn.get(&MEMBERS, FIRST_ADMIN)?,
             ))
         })
@@ -65,6 +65,8 @@ pub(crate) async fn prepare(
 
 /// Lists the CA and the registry among the members, which also reserves their names.
 fn list_issuers(registry: &Registry, txn: &mut Txn) -> Result<()> {
+    // On a full disk the registry must still start, to serve directories and to revoke.
+    txn.use_reserve();
     for (role, address) in [
         (Role::Ca, registry.node.issuer().address),
         (Role::Registry, registry.address.to_string()),
@@ -74,7 +76,7 @@ fn list_issuers(registry: &Registry, txn: &mut Txn) -> Result<()> {
     Ok(())
 }
 
-/// An expired admin counts, since one can renew within the grace period.
+/// An expired admin counts, since one can renew within the grace period. A scoped one does not.
 fn has_admin(registry: &Registry, txn: &Txn) -> Result<bool> {
     let is_usable = |member: &MemberRecord| {
         matches!(
@@ -85,5 +87,7 @@ fn has_admin(registry: &Registry, txn: &Txn) -> Result<bool> {
     Ok(txn
         .scan(&MEMBERS, Span::all(), usize::MAX)?
         .iter()
-        .any(|(_, member)| member.role() == Role::Admin && is_usable(member)))
+        .any(|(_, member)| {
+            member.role() == Role::Admin && member.subject.provider.is_empty() && is_usable(member)
+        }))
 }

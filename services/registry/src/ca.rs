@@ -5,12 +5,13 @@ use std::time::Duration;
 use gridseal_api::v1::ca_service_client::CaServiceClient;
 use gridseal_api::v1::operations_service_client::OperationsServiceClient;
 use gridseal_api::v1::{
-    GetStatusRequest, GetStatusResponse, Grant, IssueRequest, RevokeRequest, Subject,
-    SyncRevocationsRequest,
+    GetStatusRequest, GetStatusResponse, Grant, IssueRequest, RevokeRequest, RotateKeysRequest,
+    Subject, SyncRevocationsRequest, Trust,
 };
 use gridseal_api::{Error, Result};
+use gridseal_client::Peer;
+use gridseal_process::Backoff;
 use gridseal_runtime::server::MAX_LIST_MESSAGE;
-use gridseal_runtime::{Backoff, process};
 use gridseal_store::{Span, Table, Txn};
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
@@ -51,19 +52,31 @@ fn unlisted_key(request: &RevokeRequest) -> [u8; 8] {
 
 impl Registry {
     pub(crate) async fn issue(&self, request: IssueRequest) -> Result<Grant> {
+        let scope = request
+            .subject
+            .as_ref()
+            .map(|subject| subject.provider.clone());
         let response = self
             .call(|mut ca| async move { ca.issue(request).await })
             .await?;
-        response
+        let grant = response
             .grant
-            .ok_or_else(|| Error::internal("the CA answered without certificates"))
+            .ok_or_else(|| Error::internal("the CA answered without certificates"))?;
+        // A CA that knows no scopes would certify a scoped person for every provider.
+        if Peer::parse(&grant.x509).and_then(|holder| holder.scope)
+            != scope.filter(|it| !it.is_empty())
+        {
+            return Err(Error::NotReady(
+                "the CA cannot scope a login to a provider; upgrade it".into(),
+            ));
+        }
+        Ok(grant)
     }
 
     /// Has the CA list a revocation that [`note_revocation`] has recorded.
     pub(crate) async fn list_as_revoked(&self, request: RevokeRequest) -> Result<()> {
         let listed = async {
-            self.sync_revocations(self.node.revocations().to_bytes())
-                .await?;
+            self.sync_with_ca().await?;
             self.revoke_at_ca(request).await
         };
         listed.await.map_err(|error| Error::Unavailable(format!("it is marked as revoked, and goes on the revocation list when the CA is back: {error}")))
@@ -83,8 +96,7 @@ impl Registry {
     }
 
     async fn catch_up_with_ca(&self) -> Result<()> {
-        self.sync_revocations(self.node.revocations().to_bytes())
-            .await?;
+        self.sync_with_ca().await?;
         while let Some((_, request)) = self
             .read(|_, txn| Ok(txn.first(&UNLISTED, Span::all())?))
             .await?
@@ -92,6 +104,19 @@ impl Registry {
             self.revoke_at_ca(request).await?;
         }
         Ok(())
+    }
+
+    /// Takes on the CA's keys, and makes the two revocation lists the same.
+    pub(crate) async fn sync_with_ca(&self) -> Result<()> {
+        let (status, revocations) = (self.ca_status().await?, self.node.revocations());
+        if let Some(trust) = status.trust {
+            self.follow_ca(trust).await?;
+        }
+        // A list can be megabytes long, and its number tells it from every other.
+        if status.revocation_number == revocations.number() {
+            return Ok(());
+        }
+        self.sync_revocations(revocations.to_bytes()).await
     }
 
     /// Offers the CA a signed list, and adopts the CA's.
@@ -107,6 +132,15 @@ impl Registry {
             .revocations()
             .adopt(if newest.is_empty() { &offered } else { &newest })
             .await
+    }
+
+    pub(crate) async fn rotate_at_ca(&self, request: RotateKeysRequest) -> Result<Trust> {
+        let response = self
+            .call(|mut ca| async move { ca.rotate_keys(request).await })
+            .await?;
+        response
+            .trust
+            .ok_or_else(|| Error::internal("the CA answered without its keys"))
     }
 
     pub(crate) async fn ca_status(&self) -> Result<GetStatusResponse> {
@@ -130,14 +164,15 @@ impl Registry {
                 Code::PermissionDenied => Error::Denied(status.message().to_owned()),
                 _ => Error::Unavailable(format!(
                     "the CA failed: {}; check that it is running",
-                    process::describe(&status.into())
+                    gridseal_process::describe(&status.into())
                 )),
             })
     }
 }
 
-/// Keeps the list the same as the CA's, whichever of the two has been restored from a backup.
-pub(crate) async fn follow_revocations(registry: Registry) {
+/// Follows the CA's keys, and keeps the list the same as the CA's, whichever of the two has been
+/// restored from a backup.
+pub(crate) async fn follow(registry: Registry) {
     let mut backoff = Backoff::reconnect();
     loop {
         match registry.catch_up_with_ca().await {

@@ -4,16 +4,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use gridseal_api::v1::{AddMemberRequest, MeterSettings, Role, Standing, Subject, Suite};
-use gridseal_runtime::secret::JoinSecret;
-use gridseal_runtime::settings::parse_toml;
-use gridseal_store::Txn;
+use gridseal_api::v1::{
+    AddMemberRequest, MeterSettings, MoveGatewayRequest, Role, Standing, Subject, Suite,
+};
+use gridseal_client::JoinSecret;
+use gridseal_process::settings::parse_toml;
+use gridseal_runtime::secret;
+use gridseal_store::{Table, Txn};
 use serde::Deserialize;
 
 use crate::Registry;
 use crate::bootstrap::ACTOR;
 use crate::fleet::{MEMBERS, METERS, MemberRecord, MeterRecord, Topology};
 use crate::meters::Addition;
+use crate::scope::Reach;
+
+/// By name, the upstream and standby that the file last gave each gateway.
+const DECLARED_UPSTREAMS: Table<MoveGatewayRequest> = Table::new("declared upstreams");
 
 /// The file is applied in one transaction.
 const MAX_ENTRIES: usize = 1000;
@@ -38,6 +45,10 @@ struct MemberEntry {
     address: String,
     #[serde(default)]
     upstream: String,
+    #[serde(default)]
+    standby: String,
+    #[serde(default)]
+    provider: String,
     secret_file: PathBuf,
 }
 
@@ -49,6 +60,8 @@ struct MeterEntry {
     #[serde(default)]
     station: String,
     #[serde(default)]
+    standby: String,
+    #[serde(default)]
     provider: String,
     secret_file: PathBuf,
 }
@@ -56,7 +69,7 @@ struct MeterEntry {
 /// What the file says, with the secrets that it points to.
 #[derive(Default)]
 pub(crate) struct Declared {
-    /// Each comes after its upstream.
+    /// Each comes after its upstream, its standby and its provider.
     members: Vec<(AddMemberRequest, JoinSecret)>,
     meters: Vec<(MeterSettings, JoinSecret)>,
 }
@@ -91,12 +104,14 @@ impl Declared {
             let secret = secret_of("member", &entry.name, &entry.secret_file)?;
             let role = Role::from_name(&entry.role)
                 .filter(|role| role.carries_readings() || role.is_person())
-                .with_context(|| format!("the role of {:?} must be gateway, aggregator, provider, admin, operator or read-only", entry.name))?;
+                .with_context(|| format!("the role of {:?} must be gateway, aggregator, provider, admin, operator, read-only or grid", entry.name))?;
             let request = AddMemberRequest {
                 name: entry.name,
                 role: role.into(),
                 address: entry.address,
                 upstream: entry.upstream,
+                standby: entry.standby,
+                provider: entry.provider,
                 token_lifetime: None,
             };
             declared.members.push((request, secret));
@@ -111,8 +126,9 @@ impl Declared {
                     .unwrap_or_default()
                     .into(),
                 station: entry.station,
+                standby: entry.standby,
                 provider: entry.provider,
-                groups: Vec::new(),
+                ..Default::default()
             };
             declared.meters.push((settings, secret));
         }
@@ -122,13 +138,19 @@ impl Declared {
             .map(|(member, _)| member.name.clone())
             .collect();
         declared.members.sort_by_key(|(member, _)| {
-            [&member.name, &member.upstream].map(|name| gateways.contains(name))
+            let is_ban = gateways.contains(&member.upstream) || gateways.contains(&member.standby);
+            (
+                !member.provider.is_empty(),
+                gateways.contains(&member.name),
+                is_ban,
+            )
         });
         Ok(declared)
     }
 
     pub(crate) fn has_admin(&self) -> bool {
-        (self.members.iter()).any(|(member, _)| member.role() == Role::Admin)
+        (self.members.iter())
+            .any(|(member, _)| member.role() == Role::Admin && member.provider.is_empty())
     }
 
     /// Applies all of it or nothing. A repeat changes nothing.
@@ -166,16 +188,41 @@ fn declare_member(
             "it has the role {}, and a role cannot change; choose another name",
             held.role()
         );
+        declare_upstreams(txn, wanted)?;
         ensure!(
-            wanted.upstream.is_empty() || wanted.upstream == held.upstream,
-            "it has the upstream {:?}, and an upstream cannot change; choose another name",
-            held.upstream
+            wanted.provider == held.subject.provider,
+            "it has another `provider`, and a scope cannot change; choose another name"
         );
         if held.address != wanted.address {
             registry.set_member_address(txn, ACTOR, &wanted.name, wanted.address.clone())?;
         }
     }
     offer(registry, txn, held.subject, standing, secret)
+}
+
+/// Applies only what has changed in the file. Otherwise a restart would undo an admin's move of a
+/// gateway, and put it back below an upstream that is gone.
+fn declare_upstreams(txn: &mut Txn, wanted: &AddMemberRequest) -> Result<()> {
+    let last = txn
+        .get(&DECLARED_UPSTREAMS, &wanted.name)?
+        .unwrap_or_default();
+    let news = |now: &String, last: &str| (now != last).then(|| now.clone());
+    let upstream = news(&wanted.upstream, &last.upstream);
+    let standby = news(&wanted.standby, last.standby());
+    if upstream.is_none() && standby.is_none() {
+        return Ok(());
+    }
+    let mut request = MoveGatewayRequest {
+        name: wanted.name.clone(),
+        upstream: upstream.unwrap_or_default(),
+        standby,
+    };
+    crate::upstreams::move_gateway(txn, ACTOR, &request)?;
+    (request.upstream, request.standby) = (wanted.upstream.clone(), Some(wanted.standby.clone()));
+    // On a full disk the registry must still start.
+    txn.use_reserve();
+    txn.put(&DECLARED_UPSTREAMS, &wanted.name, &request);
+    Ok(())
 }
 
 /// A meter's settings count only when it is added, since operators move meters later.
@@ -188,6 +235,7 @@ fn declare_meter(
     if txn.get(&METERS, &wanted.name)?.is_none() {
         let addition = Addition {
             actor: ACTOR,
+            reach: Reach::default(),
             topology: Topology::load(txn)?,
             token_lifetime: EXPIRED,
             repeatable: false,
@@ -207,8 +255,13 @@ fn offer(
     secret: &JoinSecret,
 ) -> Result<()> {
     if standing == Standing::Invited {
-        secret.offer(txn, subject, &registry.node.identity().anchors.x509_root)?;
-    } else if !secret.was_offered(txn)? {
+        secret::offer(
+            txn,
+            secret,
+            subject,
+            &registry.node.identity().trust.x509_root,
+        )?;
+    } else if !secret::was_offered(txn, secret)? {
         tracing::warn!(
             name = subject.name,
             "its new secret is not offered; `replace` it, then start the registry again"

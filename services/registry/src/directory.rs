@@ -1,15 +1,16 @@
 //! Streams each service the changes that concern it.
 
-use gridseal_api::Result;
 use gridseal_api::v1::directory_service_server::DirectoryService;
 use gridseal_api::v1::{WatchDirectoryRequest, WatchDirectoryResponse};
+use gridseal_api::{Error, Result};
+use gridseal_client::Peer;
 use gridseal_runtime::server::{self, Reply};
-use gridseal_runtime::{Outlet, Peer, ResponseStream};
+use gridseal_runtime::{Outlet, ResponseStream};
 use gridseal_store::{Span, Txn};
 use tonic::{Request, Response};
 
 use crate::Registry;
-use crate::fleet::{CHANGES, MemberRecord, MeterRecord};
+use crate::fleet::{CHANGES, MEMBERS, MemberRecord, MeterRecord};
 
 const CHANGES_PER_UPDATE: usize = 500;
 
@@ -25,8 +26,21 @@ impl DirectoryService for Registry {
         let WatchDirectoryRequest {
             cursor,
             revocations: offered,
+            revocation_number,
+            trust_step,
+            carries_sealed,
+            seal_key,
         } = request.into_inner();
-        let theirs = self.node.revocations().verify(&offered)?;
+        if carries_sealed {
+            let service = viewer.clone();
+            let noted = self.write(move |registry, txn| {
+                check_standing(registry, txn, &service)?;
+                crate::sealing::note_carrier(txn, &service, seal_key)
+            });
+            noted.await?;
+        }
+        let renewal_needed = self.note_member(&viewer, trust_step).await?;
+        let theirs = self.node.revocations().verify_offered(&offered)?;
         if theirs
             .as_ref()
             .is_some_and(|theirs| self.node.revocations().lacks(theirs))
@@ -36,9 +50,18 @@ impl DirectoryService for Registry {
                 self.node.revocations().adopt(&offered).await?;
             }
         }
-        let (registry, list_number) = (self.clone(), theirs.map_or(0, |list| list.number()));
+        let registry = self.clone();
+        let list_number = theirs.map_or(revocation_number, |list| list.number());
         Ok(Response::new(self.node.stream(move |outlet| {
-            stream(registry, viewer, cursor, list_number, outlet)
+            stream(
+                registry,
+                viewer,
+                cursor,
+                list_number,
+                trust_step,
+                renewal_needed,
+                outlet,
+            )
         })))
     }
 }
@@ -48,31 +71,43 @@ async fn stream(
     viewer: Peer,
     mut cursor: u64,
     mut list_number: u64,
+    mut trust_step: Option<u64>,
+    mut renewal_needed: bool,
     outlet: Outlet<WatchDirectoryResponse>,
 ) -> Result<()> {
     let (mut commits, mut lists) = (
         registry.node.store().commits(),
         registry.node.revocations().subscribe(),
     );
-    let mut told_caught_up = false;
+    let (mut identities, mut told_caught_up) = (registry.node.identities(), false);
     loop {
         let viewer = viewer.clone();
         let mut update = registry
-            .read(move |_, txn| changes_since(txn, &viewer, cursor))
+            .read(move |registry, txn| {
+                check_standing(registry, txn, &viewer)?;
+                changes_since(txn, &viewer, cursor)
+            })
             .await?;
-        if let Some(list) = lists
-            .borrow_and_update()
-            .as_ref()
-            .filter(|list| list.number() > list_number)
-        {
-            (update.revocations, list_number) = (list.to_bytes(), list.number());
+        if let Some(list) = lists.borrow_and_update().as_ref() {
+            update.revocation_number = list.number();
+            if list.number() > list_number {
+                (update.revocations, list_number) = (list.to_bytes(), list.number());
+            }
         }
+        // It is read last, so that it has the keys for all else in the update.
+        let identity = identities.borrow_and_update().clone();
+        if trust_step.is_some_and(|step| step < identity.trust.step()) {
+            (update.trust, trust_step) =
+                (Some(identity.trust.clone()), Some(identity.trust.step()));
+        }
+        update.renewal_needed = std::mem::take(&mut renewal_needed);
         let caught_up = update.caught_up;
         cursor = update.cursor;
         let has_news = !(update.meters.is_empty()
             && update.services.is_empty()
+            && update.trust.is_none()
             && update.revocations.is_empty());
-        if has_news || (caught_up && !told_caught_up) {
+        if has_news || update.renewal_needed || (caught_up && !told_caught_up) {
             told_caught_up = caught_up;
             outlet.send(update).await?;
         }
@@ -80,9 +115,24 @@ async fn stream(
             tokio::select! {
                 Ok(()) = commits.changed() => {}
                 _ = lists.changed() => {}
+                _ = identities.changed() => {}
             }
         }
     }
+}
+
+/// Ends a revoked service's stream, which is also how it learns of its revocation. The mark on its
+/// record comes before the CA's list, and also while the CA is away.
+fn check_standing(registry: &Registry, txn: &Txn, viewer: &Peer) -> Result<()> {
+    let is_marked = txn
+        .get(&MEMBERS, &viewer.name)?
+        .is_some_and(|member| member.revoked);
+    if is_marked || registry.node.revocations().contains(viewer.serial) {
+        return Err(Error::Unauthenticated(format!(
+            "{viewer} is revoked; ask an admin for a new join token"
+        )));
+    }
+    Ok(())
 }
 
 fn changes_since(txn: &Txn, viewer: &Peer, cursor: u64) -> Result<WatchDirectoryResponse> {

@@ -6,10 +6,11 @@
 use gridseal_api::v1::enrollment_service_server::EnrollmentService;
 use gridseal_api::v1::*;
 use gridseal_api::{Error, RENEWAL_CONTEXT, Result, hash_secret, names, time};
+use gridseal_client::Peer;
 use gridseal_protocol::{Certificate, Issued};
 use gridseal_runtime::invitation::{self, Answer, Invitation};
 use gridseal_runtime::server::{self, Reply};
-use gridseal_runtime::{Peer, audit, secret};
+use gridseal_runtime::{audit, secret};
 use gridseal_store::Txn;
 use tonic::{Request, Response};
 
@@ -22,6 +23,13 @@ pub(crate) enum Invitee {
     Member(MemberRecord),
 }
 
+/// What a meter says that it can do.
+#[derive(Clone, Copy)]
+struct Abilities {
+    can_seal: bool,
+    follows_rotation: bool,
+}
+
 #[tonic::async_trait]
 impl EnrollmentService for Registry {
     async fn introduce(&self, request: Request<IntroduceRequest>) -> Reply<IntroduceResponse> {
@@ -32,54 +40,65 @@ impl EnrollmentService for Registry {
 
     async fn enroll(&self, request: Request<EnrollRequest>) -> Reply<EnrollResponse> {
         let EnrollRequest {
-            secret, keys, name, ..
+            secret,
+            keys,
+            name,
+            follows_rotation,
+            can_seal,
+            ..
         } = request.into_inner();
+        let abilities = Abilities {
+            can_seal,
+            follows_rotation,
+        };
         let keys = keys.unwrap_or_default();
         let (token, asked) = (secret.clone(), keys.clone());
         let checked = self.read(move |registry, txn| {
             let (invitee, earlier) = registry.check_token(txn, &token, &asked)?;
             invitee.check_can_enrol(txn, &name)?;
-            Ok((invitee, earlier))
+            // A member begins under the key set that its token names, and renews from there.
+            let key_set = match &invitee {
+                Invitee::Meter(meter) => {
+                    Some(registry.key_set_for_meter(txn, meter, follows_rotation)?)
+                }
+                Invitee::Member(_) => None,
+            };
+            Ok((invitee, earlier, key_set))
         });
-        let (invitee, earlier) = checked.await?;
+        let (invitee, earlier, key_set) = checked.await?;
         let grant = match earlier {
             Some(grant) => grant,
             None => {
-                self.issue(invitee.issue_request(&keys, &hash_secret(&secret)))
+                self.issue(invitee.issue_request(&keys, &hash_secret(&secret), key_set))
                     .await?
             }
         };
         Ok(Response::new(
-            self.write(move |registry, txn| registry.admit(txn, &secret, &keys, grant))
+            self.write(move |registry, txn| registry.admit(txn, &secret, &keys, grant, abilities))
                 .await?,
         ))
     }
 
     async fn renew(&self, request: Request<RenewRequest>) -> Reply<RenewResponse> {
         let caller = server::caller(&request)?;
-        let keys = request.into_inner().keys.unwrap_or_default();
+        let RenewRequest { keys, key_set, .. } = request.into_inner();
+        let keys = keys.unwrap_or_default();
+        let key_set = key_set.or(self.trust().key_set_of(caller.serial));
         let asker = caller.clone();
         let member = self
             .read(move |registry, txn| registry.renewable(txn, &asker))
             .await?;
-        let grant = match member
-            .answer
-            .as_ref()
-            .and_then(|answer| answer.repeat(&keys))
-        {
+        let grant = match member.repeat(&keys) {
             Some(grant) => grant,
             None => {
-                self.issue(Invitee::Member(member).issue_request(&keys, RENEWAL_CONTEXT))
+                self.issue(Invitee::Member(member).issue_request(&keys, RENEWAL_CONTEXT, key_set))
                     .await?
             }
         };
         let commit = self.write(move |registry, txn| {
+            txn.use_reserve();
             let mut member = registry.renewable(txn, &caller)?;
-            if let Some(earlier) = member
-                .answer
-                .as_ref()
-                .and_then(|answer| answer.repeat(&keys))
-            {
+            if let Some(earlier) = member.repeat(&keys) {
                 return Ok(earlier);
             }
             audit::record(
@@ -89,13 +108,13 @@ impl EnrollmentService for Registry {
                 &caller.name,
                 serial_of(&grant),
             )?;
-            member.answer = Some(Answer::new(&keys, grant.clone()));
+            member.keep(Answer::new(&keys, grant.clone()), &registry.trust());
             member.save(txn)?;
             Ok(grant)
         });
         Ok(Response::new(RenewResponse {
             grant: Some(commit.await?),
-            trust: self.node.identity().trust(),
+            trust: Some(self.trust()),
         }))
     }
 
@@ -114,7 +133,7 @@ impl Registry {
         secret: &[u8],
         keys: &KeyRequests,
     ) -> Result<(Invitee, Option<Grant>)> {
-        let invitation = Invitation::find(txn, secret)?;
+        let invitation = Invitation::find(txn, secret, &self.trust())?;
         let (name, revocations) = (&invitation.subject.name, self.node.revocations());
         let (subject, standing, invitee) = match invitation.subject.role() {
             Role::Meter => MeterRecord::load(txn, name).map(|meter| {
@@ -148,15 +167,20 @@ impl Registry {
         secret: &[u8],
         keys: &KeyRequests,
         fresh: Grant,
+        abilities: Abilities,
     ) -> Result<EnrollResponse> {
         let (mut invitee, earlier) = self.check_token(txn, secret, keys)?;
-        let invitation = Invitation::find(txn, secret)?;
+        let trust = self.trust();
+        let invitation = Invitation::find(txn, secret, &trust)?;
         let (role, name) = (invitation.subject.role(), invitation.subject.name.clone());
         if earlier.is_none() {
             let answer = Answer::new(keys, fresh.clone());
             let action = match &mut invitee {
                 Invitee::Meter(meter) => {
+                    let has_a_past = !meter.handle.is_empty();
                     meter.enrol(txn, &certificate_of(&fresh)?)?;
+                    meter.trust_step = abilities.follows_rotation.then(|| trust.step());
+                    crate::sealing::enrol(txn, meter, abilities.can_seal, has_a_past)?;
                     meter.save(txn).map(|()| "meter.enroll")?
                 }
                 Invitee::Member(member) => {
@@ -185,7 +209,7 @@ impl Registry {
         Ok(EnrollResponse {
             name,
             grant: Some(grant),
-            trust: self.node.identity().trust(),
+            trust: Some(trust),
             time: time::now(),
             profile,
             station_secrets,
@@ -222,15 +246,23 @@ impl Invitee {
         // The CA enrols one set of keys only, so it is not asked until the answer can be completed.
         if let Self::Meter(meter) = self {
             crate::relay::station_of(txn, meter)?;
+            let standby = crate::relay::standby_of(txn, meter)?;
+            standby.map(crate::relay::joined).transpose()?;
         }
         Ok(())
     }
 
-    pub(crate) fn issue_request(&self, keys: &KeyRequests, proof_context: &[u8]) -> IssueRequest {
+    pub(crate) fn issue_request(
+        &self,
+        keys: &KeyRequests,
+        proof_context: &[u8],
+        key_set: Option<u32>,
+    ) -> IssueRequest {
         let request = IssueRequest {
             keys: Some(keys.clone()),
             proof_context: proof_context.to_vec(),
             enrollment: proof_context != RENEWAL_CONTEXT,
+            key_set,
             ..Default::default()
         };
         match self {

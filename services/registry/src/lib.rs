@@ -5,12 +5,21 @@ mod api;
 mod bootstrap;
 mod ca;
 mod declared;
+mod details;
 mod directory;
 mod enrollment;
 mod fleet;
 mod members;
 mod meters;
+mod moves;
+mod queues;
 mod relay;
+mod relay_keys;
+mod rotation;
+mod scope;
+mod sealing;
+mod stranded;
+mod upstreams;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,12 +27,13 @@ use std::sync::Arc;
 use anyhow::Result;
 use gridseal_api::v1::directory_service_server::DirectoryServiceServer;
 use gridseal_api::v1::enrollment_service_server::EnrollmentServiceServer;
+use gridseal_api::v1::queue_service_server::QueueServiceServer;
 use gridseal_api::v1::registry_service_server::RegistryServiceServer;
+use gridseal_api::v1::rotation_service_server::RotationServiceServer;
 use gridseal_api::v1::{JoinToken, Role, Subject};
-use gridseal_protocol::{PublicKey, SecretKey};
 use gridseal_runtime::invitation::{self, Invitation};
 use gridseal_runtime::server::{self, Listener, MAX_LIST_MESSAGE, MAX_OPEN_REQUEST};
-use gridseal_runtime::{JoinOptions, Node, Operations, ServiceOptions, audit};
+use gridseal_runtime::{JoinOptions, Node, Operations, ServiceOptions};
 use gridseal_store::{Format, Txn};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -32,7 +42,7 @@ use crate::declared::Declared;
 
 pub const STORE: Format = Format {
     kind: "registry store",
-    version: 1,
+    version: 2,
 };
 
 #[derive(Clone, clap::Args)]
@@ -60,7 +70,6 @@ pub struct Options {
 struct Registry {
     node: Node,
     address: Arc<str>,
-    relay_key: Arc<(SecretKey, PublicKey)>,
 }
 
 impl Registry {
@@ -69,7 +78,7 @@ impl Registry {
         let token = JoinToken::generate(
             subject.role(),
             &self.address,
-            &self.node.identity().anchors.x509_root,
+            &self.node.identity().trust.x509_root,
         );
         Invitation::offer(txn, &token, subject, lifetime)
     }
@@ -110,24 +119,29 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     else {
         return Ok(());
     };
-    let relay_key = node.store().write(relay::key).await?;
     let registry = Registry {
         node: node.clone(),
         address: address.into(),
-        relay_key: Arc::new(relay_key),
     };
 
     bootstrap::prepare(&registry, declared, options.reset_admin).await?;
-    node.spawn(ca::follow_revocations(registry.clone()));
+    node.spawn(ca::follow(registry.clone()));
+    node.spawn(upstreams::finish_rerouting(node.store().clone()));
     invitation::sweep(&node);
     let routes = Routes::new(RegistryServiceServer::new(registry.clone()))
+        .add_service(QueueServiceServer::new(registry.clone()))
+        .add_service(RotationServiceServer::new(registry.clone()))
         .add_service(
             EnrollmentServiceServer::new(registry.clone())
                 .max_decoding_message_size(MAX_OPEN_REQUEST),
         )
         .add_service(
             DirectoryServiceServer::new(registry).max_decoding_message_size(MAX_LIST_MESSAGE),
-        )
-        .add_service(audit::server(node.store()));
-    server::serve(&node, listener, routes, Operations::new(&node)).await
+        );
+    let stranded = stranded::follow(&node);
+    let operations = Operations::new(&node).with_details(move |status| {
+        status.stranded.clone_from(&stranded.borrow());
+        Ok(())
+    });
+    server::serve(&node, listener, routes, operations).await
 }

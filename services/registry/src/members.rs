@@ -6,7 +6,9 @@ use gridseal_runtime::audit;
 use gridseal_store::Txn;
 
 use crate::Registry;
+use crate::bootstrap::FIRST_ADMIN;
 use crate::fleet::{MEMBERS, MemberRecord, Topology};
+use crate::moves::with_standby;
 
 impl Registry {
     pub(crate) fn add_member(
@@ -21,34 +23,51 @@ impl Registry {
             name,
             address,
             upstream,
+            standby,
+            provider,
             ..
         } = request;
         if !role.carries_readings() && !role.is_person() {
             return Err(Error::Invalid(
-                "`role` must be gateway, aggregator, provider, admin, operator or read-only".into(),
+                "`role` must be gateway, aggregator, provider, admin, operator, read-only or grid"
+                    .into(),
             ));
         }
         names::check_label(&role.to_string(), &name)?;
         check_address(role, &address)?;
-        let upstream = match role {
-            Role::Gateway => Topology::load(txn)?.upstream(&upstream)?,
-            _ if upstream.is_empty() => upstream,
-            _ => return Err(Error::Invalid("only a gateway has an upstream".into())),
-        };
+        if !provider.is_empty() {
+            check_scope(txn, role, &name, &provider)?;
+        }
         if txn.get(&MEMBERS, &name)?.is_some() {
             return Err(Error::Exists(format!(
                 "the name {name} is taken; choose another, or use `replace` for a new token"
             )));
         }
+        let upstream = match role {
+            Role::Gateway => {
+                let topology = Topology::load(txn)?;
+                let upstream = topology.upstream(&name, &upstream)?;
+                topology.check_gateway_standby(&name, &upstream, &standby)?;
+                upstream
+            }
+            _ if upstream.is_empty() && standby.is_empty() => upstream,
+            _ => {
+                return Err(Error::Invalid(
+                    "only a gateway has an upstream or a standby".into(),
+                ));
+            }
+        };
         let mut member = MemberRecord::new(txn, role, &name, address, upstream)?;
+        member.standby = standby;
+        let detail = match provider.as_str() {
+            "" => format!("{role} {}{}", member.address, with_standby(&member.standby))
+                .trim_end()
+                .to_owned(),
+            provider => format!("{role} for {provider}"),
+        };
+        member.subject.provider = provider;
         member.save(txn)?;
-        audit::record(
-            txn,
-            actor,
-            "member.add",
-            &name,
-            format!("{role} {}", member.address).trim_end().to_owned(),
-        )?;
+        audit::record(txn, actor, "member.add", &name, detail)?;
         Ok(self.invite(txn, member.subject, token_lifetime))
     }
 
@@ -88,9 +107,9 @@ impl Registry {
                 )?;
             }
             let serials = member
-                .grant()
-                .map(|grant| grant.serials.clone())
-                .unwrap_or_default();
+                .grants()
+                .flat_map(|grant| grant.serials.clone())
+                .collect();
             crate::ca::note_revocation(txn, member.subject, serials)
         });
         self.list_as_revoked(mark.await?).await
@@ -149,6 +168,20 @@ fn managed(txn: &Txn, name: &str) -> Result<MemberRecord> {
         ))),
         _ => Ok(member),
     }
+}
+
+fn check_scope(txn: &Txn, role: Role, name: &str, provider: &str) -> Result<()> {
+    if !role.is_person() {
+        return Err(Error::Invalid(
+            "only a person is scoped to a provider".into(),
+        ));
+    }
+    if name == FIRST_ADMIN {
+        return Err(Error::Invalid(format!(
+            "the name {name} is kept for an admin of every provider; choose another"
+        )));
+    }
+    Topology::load(txn)?.provider(provider).map(drop)
 }
 
 fn check_address(role: Role, address: &str) -> Result<()> {

@@ -1,21 +1,22 @@
 //! What operators do to meters.
 
-use gridseal_api::v1::{
-    AddMeterResult, ListMetersRequest, Meter, MeterSettings, MoveMeterRequest, Standing, Suite,
-};
+use gridseal_api::v1::{AddMeterResult, ListMetersRequest, Meter, MeterSettings, Standing, Suite};
 use gridseal_api::{Error, Result, names, time};
 use gridseal_protocol as protocol;
 use gridseal_runtime::audit;
 use gridseal_store::Txn;
 
-use crate::Registry;
 use crate::fleet::{METERS, MeterRecord, Topology};
+use crate::moves::{self, whereabouts};
+use crate::scope::{self, Reach};
+use crate::{Registry, details};
 
 const MAX_GROUPS: usize = 8;
 
 /// What the meters of one request to add them share.
 pub(crate) struct Addition<'a> {
     pub(crate) actor: &'a str,
+    pub(crate) reach: Reach,
     pub(crate) topology: Topology,
     pub(crate) token_lifetime: u64,
     /// Whether a meter that is there already, with the same settings, is no error.
@@ -32,23 +33,33 @@ impl Registry {
         names::check_meter(&wanted.name)?;
         let wanted = MeterSettings {
             groups: check_groups(wanted.groups)?,
+            provider: addition.reach.provider(&wanted.provider)?,
             ..wanted
         };
         let chosen_suite = Suite::try_from(wanted.suite)
             .map_err(|_| Error::Invalid("`suite` is not one that this registry knows".into()))?;
         if let Some(meter) = txn.get(&METERS, &wanted.name)? {
-            return self.add_again(txn, addition, &wanted, &meter);
+            if !addition.reach.has_meter(&meter) {
+                return Err(scope::taken(&wanted.name));
+            }
+            return self.add_again(txn, addition, &wanted, meter);
         }
 
-        let route = addition.topology.route(&wanted.station)?;
+        let station = addition.topology.station(&wanted.station)?;
+        (addition.topology).check_meter_standby(&station, &wanted.standby)?;
         let suite = protocol::Suite::from(chosen_suite);
-        let settings = MeterSettings {
+        let mut settings = MeterSettings {
+            name: wanted.name.clone(),
+            groups: wanted.groups.clone(),
             suite: Suite::from(suite).into(),
-            station: route.first().cloned().unwrap_or_default(),
+            station,
+            standby: wanted.standby.clone(),
             provider: addition.topology.provider(&wanted.provider)?,
-            ..wanted
+            ..Default::default()
         };
-        let mut meter = MeterRecord::new(txn, settings, route)?;
+        let deeds = details::adopt(&mut settings, &wanted)?;
+        let placement = addition.topology.placement(&settings);
+        let mut meter = MeterRecord::new(txn, settings, placement)?;
         meter.save(txn)?;
         audit::record(
             txn,
@@ -57,6 +68,8 @@ impl Registry {
             &meter.settings.name,
             format!("{suite} {}", whereabouts(&meter)),
         )?;
+        details::audit(txn, addition.actor, &wanted.name, deeds)?;
+        mark(txn, addition.actor, &mut meter, wanted.never_disconnect)?;
         Ok(AddMeterResult {
             token: self.invite(txn, meter.subject(), addition.token_lifetime),
             ..Default::default()
@@ -68,7 +81,7 @@ impl Registry {
         txn: &mut Txn,
         addition: &Addition,
         wanted: &MeterSettings,
-        meter: &MeterRecord,
+        mut meter: MeterRecord,
     ) -> Result<AddMeterResult> {
         let (held, standing) = (&meter.settings, meter.standing(self.node.revocations()));
         let agrees = (wanted.suite() == Suite::Unspecified || wanted.suite == held.suite)
@@ -78,6 +91,9 @@ impl Registry {
             ]
             .iter()
             .all(|(wanted, held)| wanted.is_empty() || wanted == held)
+            && (wanted.standby.is_empty()
+                || held.standby.is_empty()
+                || wanted.standby == held.standby)
             && (wanted.groups.is_empty() || wanted.groups == held.groups);
         let refuse = |why: &str| {
             Err(Error::Exists(format!(
@@ -85,7 +101,7 @@ impl Registry {
                 names::quote(&held.name)
             )))
         };
-        let token = match standing {
+        match standing {
             _ if !addition.repeatable => {
                 return refuse("exists; `gridseal meter replace` gives it a new token");
             }
@@ -93,52 +109,48 @@ impl Registry {
             Standing::Revoked => {
                 return refuse("is revoked; `gridseal meter replace` brings it back");
             }
-            Standing::Invited => {
-                audit::record(
-                    txn,
-                    addition.actor,
-                    "meter.invite",
-                    &held.name,
-                    String::new(),
-                )?;
-                self.invite(txn, meter.subject(), addition.token_lifetime)
-            }
-            _ => String::new(),
-        };
+            _ => {}
+        }
+        let deeds = details::adopt(&mut meter.settings, wanted)?;
+        let mut updated = !deeds.is_empty();
+        if !wanted.standby.is_empty() {
+            let to = moves::Destination {
+                standby: Some(&wanted.standby),
+                ..Default::default()
+            };
+            updated |= moves::place(txn, addition.actor, &addition.topology, &mut meter, &to)?;
+        }
+        details::save(txn, addition.actor, &meter, deeds)?;
+        // Only an admin may lift the mark, so adding again never does.
+        updated |= wanted.never_disconnect && mark(txn, addition.actor, &mut meter, true)?;
+        let mut token = String::new();
+        if standing == Standing::Invited {
+            audit::record(
+                txn,
+                addition.actor,
+                "meter.invite",
+                &wanted.name,
+                String::new(),
+            )?;
+            token = self.invite(txn, meter.subject(), addition.token_lifetime);
+        }
         Ok(AddMeterResult {
             existed: true,
+            updated,
             token,
-            ..Default::default()
+            error: String::new(),
         })
-    }
-
-    pub(crate) fn move_meter(
-        &self,
-        txn: &mut Txn,
-        actor: &str,
-        request: &MoveMeterRequest,
-    ) -> Result<Meter> {
-        let (mut meter, topology) = (MeterRecord::load(txn, &request.name)?, Topology::load(txn)?);
-        let or_held =
-            |wanted: &str, held: &str| if wanted.is_empty() { held } else { wanted }.to_owned();
-        let station = or_held(&request.station, &meter.settings.station);
-        let provider = topology.provider(&or_held(&request.provider, &meter.settings.provider))?;
-        if station != meter.settings.station || provider != meter.settings.provider {
-            meter.relocate(txn, topology.route(&station)?, provider)?;
-            meter.save(txn)?;
-            audit::record(txn, actor, "meter.move", &request.name, whereabouts(&meter))?;
-        }
-        Ok(meter.describe(self.node.revocations()))
     }
 
     pub(crate) fn set_meter_groups(
         &self,
         txn: &mut Txn,
+        reach: &Reach,
         actor: &str,
         name: &str,
         groups: Vec<String>,
     ) -> Result<Meter> {
-        let mut meter = MeterRecord::load(txn, name)?;
+        let mut meter = reach.meter(txn, name)?;
         meter.settings.groups = check_groups(groups)?;
         meter.save(txn)?;
         audit::record(
@@ -151,10 +163,30 @@ impl Registry {
         Ok(meter.describe(self.node.revocations()))
     }
 
+    pub(crate) async fn set_never_disconnect(
+        &self,
+        reach: Reach,
+        actor: String,
+        name: String,
+        never_disconnect: bool,
+    ) -> Result<Meter> {
+        let marked = self.write(move |registry, txn| {
+            let mut meter = reach.meter(txn, &name)?;
+            mark(txn, &actor, &mut meter, never_disconnect)?;
+            Ok(meter.describe(registry.node.revocations()))
+        });
+        marked.await
+    }
+
     /// The mark comes first: it ends the meter's sessions even while the CA is away.
-    pub(crate) async fn revoke_meter(&self, actor: String, name: String) -> Result<()> {
+    pub(crate) async fn revoke_meter(
+        &self,
+        reach: Reach,
+        actor: String,
+        name: String,
+    ) -> Result<()> {
         let mark = self.write(move |_, txn| {
-            let mut meter = MeterRecord::load(txn, &name)?;
+            let mut meter = reach.meter(txn, &name)?;
             if !std::mem::replace(&mut meter.revoked, true) {
                 meter.save(txn)?;
                 audit::record(txn, &actor, "meter.revoke", &name, String::new())?;
@@ -172,14 +204,17 @@ impl Registry {
 
     pub(crate) async fn replace_meter(
         &self,
+        reach: Reach,
         actor: String,
         name: String,
         suite: Suite,
         token_lifetime: u64,
     ) -> Result<String> {
-        self.revoke_meter(actor.clone(), name.clone()).await?;
+        self.revoke_meter(reach.clone(), actor.clone(), name.clone())
+            .await?;
         let invite = self.write(move |registry, txn| {
-            let mut meter = MeterRecord::load(txn, &name)?;
+            // It may have been moved to another provider while the CA was asked.
+            let mut meter = reach.meter(txn, &name)?;
             if !meter.revoked {
                 return Err(Error::NotReady(
                     "someone else is replacing it too; try again".into(),
@@ -212,7 +247,7 @@ impl Registry {
         let placed = (filter.station.is_empty() || filter.station == settings.station)
             && (filter.provider.is_empty() || filter.provider == settings.provider)
             && (filter.group.is_empty() || settings.groups.contains(&filter.group))
-            && settings.name.to_lowercase().contains(&filter.search);
+            && details::matches(settings, filter);
         let meter = placed.then(|| meter.describe(self.node.revocations()))?;
         let expires_in_time = |limit: &prost_types::Timestamp| {
             meter.standing() != Standing::Revoked
@@ -227,11 +262,18 @@ impl Registry {
     }
 }
 
-fn whereabouts(meter: &MeterRecord) -> String {
-    format!(
-        "at {} for {}",
-        meter.settings.station, meter.settings.provider
-    )
+/// Sets whether the meter is never to be disconnected, and says whether that is a change.
+fn mark(txn: &mut Txn, actor: &str, meter: &mut MeterRecord, never: bool) -> Result<bool> {
+    if std::mem::replace(&mut meter.settings.never_disconnect, never) == never {
+        return Ok(false);
+    }
+    meter.save(txn)?;
+    let action = match never {
+        true => "meter.never-disconnect",
+        false => "meter.allow-disconnect",
+    };
+    audit::record(txn, actor, action, &meter.settings.name, String::new())?;
+    Ok(true)
 }
 
 fn check_groups(mut groups: Vec<String>) -> Result<Vec<String>> {

@@ -153,6 +153,14 @@ async fn values_that_cannot_work_are_refused() {
             "must be an aggregator",
         ),
         (
+            "gateways[0].name=a,gateways[0].standby=b,gateways[1].name=b,gateways[1].standby=a",
+            "the standby of a must be an aggregator",
+        ),
+        (
+            "gateways[0].name=a,gateways[0].standby=aggregator",
+            "must differ from its upstream",
+        ),
+        (
             "aggregators[0].name=a,aggregators[1].name=b",
             "needs an upstream",
         ),

@@ -86,6 +86,8 @@ async fn readings_reach_the_provider_and_outlast_down_and_up() {
         })
         .await;
     }
+    let shown = containers.cli("meter show flat-1").json().await;
+    assert_eq!(shown["standby"], "aggregator");
     let before = summaries(&containers, until).await;
     assert!(
         before.iter().all(|held| held[0].as_u64() > Some(80)),

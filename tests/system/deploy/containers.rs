@@ -1,3 +1,5 @@
+//! Podman, in a network of its own.
+
 use std::fs;
 
 use serde_json::Value;

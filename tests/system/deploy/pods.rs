@@ -295,6 +295,11 @@ async fn the_scaled_out_values_carry_readings() {
     }));
     assert_eq!(release.pods.len(), 9);
     release.carries_readings(7, "tower").await;
+    let services = release.containers.cli("service list").json().await;
+    let standbys = items(&services["services"])
+        .iter()
+        .map(|it| text(&it["standby"]));
+    assert_eq!(String::from_iter(standbys), "east");
     let remove = release.containers.podman("rm --all --force --time 0");
     remove.succeeds().await;
     // SIGTERM would wait for the connections of the containers that are gone.

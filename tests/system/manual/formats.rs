@@ -1,9 +1,8 @@
 //! docs/formats.md
 
-use super::{Page, enrol, private_dev, running_system};
-use crate::support::p1::{Cable, telegrams};
+use super::{Page, enrol, running_system};
 
-/// The first meter has the gap that the page shows, and an hour of Irish summer time.
+/// The first meter has an hour of Irish summer time.
 const USAGE: &str = "\
 MPRN,start,end,import_kWh
 10001234567,2024-01-01 04:30,2024-01-01 05:00,0.5
@@ -13,28 +12,45 @@ MPRN,start,end,import_kWh
 10007654321,2026-02-01 00:00,2026-02-01 00:30,4
 ";
 
+/// As the page shows it.
+const PROFILE: &str = r#"timezone = "Europe/Amsterdam"
+unit = "Wh"
+label-column = "Code"
+
+[label]
+LVR = "import"
+TLV = "export"
+"#;
+
 #[tokio::test]
 #[ignore = "needs root"]
 async fn formats() {
-    let (mut page, mut shell) = (Page::open("docs/formats.md"), running_system().await);
+    let (mut page, shell) = (Page::open("docs/formats.md"), running_system().await);
     shell.write("usage.csv", USAGE);
     enrol(&shell, "meter", "flat-1").await;
     enrol(&shell, "second", "flat-2 --group north").await;
     let second = "--dir second --input usage.csv --timezone UTC --select 10007654321 --once";
     shell.run(format!("gridseal-meter run {second}")).await;
 
-    let [inspect, file, port, export] = page.commands("Formats");
+    let [inspect, file, export] = page.commands("Formats");
     shell.prints(inspect, r#""import_wh":7750"#).await;
     shell.run(file).await;
-    let cable = Cable::plug(&private_dev(&mut shell, "meter-dev").join("ttyUSB0"));
-    let agent = shell.start(port);
-    cable.play(telegrams([7])).await;
-    let list = "gridseal readings list flat-1";
-    shell.soon_prints(list, "import register").await;
-    agent.stop().await;
+    let summary = "gridseal readings summary flat-1";
+    shell.soon_prints(summary, "import_wh 1750").await;
     shell.run(export).await;
     let days = "2024-01-02T00:00:00 ... ,750,Wh ... 2024-07-01T00:00:00+01:00 ... ,1000,Wh";
     shell.prints("cat flat-1.csv", days).await;
+
+    let rows = "Time;Code;Value\n2024-01-01 00:00;LVR;40\n2024-01-01 00:30;LVR;60\n2024-01-01 00:00;TLV;7\n";
+    shell.write("download.csv", rows);
+    shell.write("utility.toml", PROFILE);
+    let [profiled] = page.commands("Profiles");
+    shell
+        .prints(
+            profiled,
+            "2023-12-31T23:00:00Z ... Import 0.1 kWh Export 0.007 kWh",
+        )
+        .await;
 
     let [nem12, months] = page.commands("Exports");
     let january = "flat-2 ... 2026-02-01T00:00:00 ... ,2000,Wh";
@@ -42,7 +58,4 @@ async fn formats() {
     shell.run(nem12).await;
     let records = "100,NEM12 ... 200,flat-1 ... 200,flat-2 ... 300,20260115 ... 900";
     shell.prints("cat flats.csv", records).await;
-
-    let [gaps] = page.commands("Gaps");
-    shell.prints(&gaps, &gaps.shown).await;
 }

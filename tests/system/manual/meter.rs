@@ -21,6 +21,8 @@ async fn the_meter_agent() {
     let agent = shell.start(simulate);
     let list = "gridseal readings list flat-1";
     shell.soon_prints(list, "export").await;
+    let [status] = page.commands("Status");
+    shell.prints(status, "Meter flat-1 Agent running").await;
     agent.stop().await;
 
     transports(&mut page, &mut shell).await;

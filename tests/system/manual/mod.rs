@@ -1,11 +1,16 @@
 //! The README and the docs, run as they are printed. A test supplies only what the prose says that
 //! the reader has. `.ci/examples` runs these, which need root.
 
+mod billing;
 mod formats;
+mod keys;
 mod meter;
 mod operations;
+mod ports;
 mod postgresql;
+mod readings;
 mod readme;
+mod usage;
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -14,14 +19,19 @@ use crate::support::markdown::{self, Block, Example};
 use crate::support::{Shell, repository};
 
 /// The pages that a test here takes to their end.
-const RUN: [&str; 8] = [
+const RUN: &[&str] = &[
     "README.md",
+    "docs/billing.md",
     "docs/console.md",
     "docs/deploy.md",
     "docs/formats.md",
+    "docs/keys.md",
     "docs/meter.md",
     "docs/operations.md",
+    "docs/ports.md",
     "docs/postgresql.md",
+    "docs/readings.md",
+    "docs/use.md",
     "examples/python-meter/README.md",
 ];
 
@@ -32,7 +42,7 @@ const PAGES_LEFT: [(&str, &str); 2] = [
 
 /// A block that uses one of these is left out. Of a block with `cargo`, only that line is, since
 /// the tests are what it builds.
-const TOOLS_LEFT: [(&str, &str); 4] = [
+const TOOLS_LEFT: [(&str, &str); 5] = [
     ("docker ", "deploy::compose does the same in Podman"),
     (
         "helm ",
@@ -41,6 +51,10 @@ const TOOLS_LEFT: [(&str, &str); 4] = [
     (
         "kubectl ",
         "it needs a cluster; docs/deploy.md says how it was run",
+    ),
+    (
+        "sudo ",
+        "it is for a Raspberry Pi; .ci/unit checks the unit",
     ),
     ("pip ", "it needs the network; .ci/examples does the same"),
 ];

@@ -36,10 +36,6 @@ async fn operations() {
     shell.stop("serve registry").await;
     let _restored = shell.start("gridseal serve registry --dir restored");
     shell.soon_prints("gridseal meter list", "flat-3").await;
-
-    shell.paste(page.block("Retention and erasure")).await;
-    let alarms = "gridseal alarms list --json";
-    shell.prints(alarms, r#"{"alarms":[]}"#).await;
 }
 
 /// Leaves flat-1 and flat-2 enrolled, in the group north.

@@ -46,10 +46,13 @@ async fn send(shell: &Shell, hour: u8, kwh: f64) {
 async fn postgresql() {
     let (mut page, mut shell) = (Page::open("docs/postgresql.md"), running_system().await);
     let [export, serve] = page.commands("PostgreSQL");
-    let [query] = page.commands("Readings in SQL");
+    let ([view], [function]) = (page.commands("Use in SQL"), page.commands("Use in SQL"));
     let [migrate] = page.commands("Moving from a directory");
     let _server = Server::start(&mut shell).await;
-    shell.write("query.sql", &query.command);
+    shell.write(
+        "query.sql",
+        &format!("{}\n{}", view.command, function.command),
+    );
     let query = format!("{PSQL} -f query.sql");
 
     enrol(&shell, "meter", "flat-1").await;
@@ -58,12 +61,16 @@ async fn postgresql() {
     shell.soon_prints(summary, "import_wh 1500").await;
     shell.stop("serve provider").await;
     shell.run(migrate).await;
-    shell.prints(&query, "flat-1 | 1.500").await;
+    shell
+        .prints(&query, "flat-1 | 2024-01-01 ... | 1.500 ... 1.500")
+        .await;
 
     shell.keep(export);
     let moved = shell.start(&serve);
     send(&shell, 11, 0.25).await;
-    shell.soon_prints(&query, "flat-1 | 1.750").await;
+    shell
+        .soon_prints(&query, "flat-1 | 2024-01-01 ... | 1.750 ... 1.750")
+        .await;
     moved.stop().await;
 
     // The first block once more, for a provider that begins in the database.
@@ -73,6 +80,12 @@ async fn postgresql() {
     shell.run(invite).await;
     let new = shell.start(&serve);
     send(&shell, 12, 2.0).await;
-    shell.soon_prints(&query, "flat-1 | 2.000").await;
+    // The meter also sends again the two that went with the schema, once a receipt has told it.
+    // A run with --once may end before that.
+    let agent = shell.start("gridseal-meter run --dir meter");
+    shell
+        .soon_prints(&query, "flat-1 | 2024-01-01 ... | 3.750 ... 3.750")
+        .await;
+    agent.stop().await;
     new.stop().await;
 }

@@ -1,3 +1,5 @@
+//! Chromium, driven through WebDriver.
+
 use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process_group};

@@ -1,3 +1,5 @@
+//! Plain HTTP requests.
+
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 

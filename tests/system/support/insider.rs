@@ -1,3 +1,5 @@
+//! A test in a service's place, with its keys.
+
 use clap::Parser;
 use gridseal_api::v1::Role;
 use gridseal_runtime::{JoinOptions, Node};

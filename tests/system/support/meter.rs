@@ -1,3 +1,5 @@
+//! An enrolled meter, and its agent as a process.
+
 use std::ops::Range;
 use std::path::PathBuf;
 

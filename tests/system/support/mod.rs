@@ -1,5 +1,10 @@
+//! What the system tests share.
+
+mod backhaul;
 mod browser;
+mod clock;
 pub(crate) mod database;
+mod disk;
 pub(crate) mod http;
 mod insider;
 pub(crate) mod markdown;
@@ -8,7 +13,7 @@ pub(crate) mod modem;
 mod network;
 pub(crate) mod p1;
 mod program;
-mod pty;
+pub(crate) mod pty;
 mod radio;
 mod shell;
 mod system;
@@ -16,7 +21,9 @@ mod system;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub(crate) use self::backhaul::Backhaul;
 pub(crate) use self::browser::Browser;
+pub(crate) use self::disk::SmallDisk;
 pub(crate) use self::insider::insider;
 pub(crate) use self::meter::Meter;
 pub(crate) use self::network::Network;
@@ -35,6 +42,11 @@ pub(crate) async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool)
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
+}
+
+/// A number from the environment.
+pub(crate) fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 
 pub(crate) fn free_address() -> std::net::SocketAddr {

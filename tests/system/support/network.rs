@@ -1,3 +1,5 @@
+//! Network namespaces for tests.
+
 use std::path::Path;
 use std::process::Command;
 

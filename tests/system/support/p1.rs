@@ -12,10 +12,22 @@ use super::{System, eventually};
 
 /// A telegram of the equipment `id`, `second` seconds after 11:00 UTC on 1 March 2024.
 pub(crate) fn telegram(id: u8, second: u32, watt_hours: u64) -> String {
-    let (minute, second) = (second / 60, second % 60);
+    telegram_at(id, 1_709_290_800 + i64::from(second), watt_hours)
+}
+
+/// A telegram of before DSMR 4, which has neither a clock nor a CRC.
+pub(crate) fn clockless(id: u8, watt_hours: u64) -> String {
+    format!("/OLD5\r\n\r\n0-0:96.1.1(453{id})\r\n1-0:1.8.1({watt_hours:09}*Wh)\r\n!\r\n")
+}
+
+/// A telegram of the equipment `id` at a Unix `time`.
+pub(crate) fn telegram_at(id: u8, time: i64, watt_hours: u64) -> String {
+    let winter_time = jiff::Timestamp::from_second(time + 3600).unwrap();
+    let stamp = winter_time.strftime("%y%m%d%H%M%S");
+    let equipment = hex::encode_upper(format!("E{id}"));
     let text = format!(
-        "/TST5\\METER\r\n\r\n1-3:0.2.8(50)\r\n0-0:1.0.0(24030112{minute:02}{second:02}W)\r\n\
-         0-0:96.1.1(453{id})\r\n1-0:1.8.1({watt_hours:09}*Wh)\r\n!"
+        "/TST5\\METER\r\n\r\n1-3:0.2.8(50)\r\n0-0:1.0.0({stamp}W)\r\n\
+         0-0:96.1.1({equipment})\r\n1-0:1.8.1({watt_hours:09}*Wh)\r\n!"
     );
     let crc = Crc::<u16>::new(&CRC_16_ARC).checksum(text.as_bytes());
     format!("{text}{crc:04X}\r\n")

@@ -1,4 +1,7 @@
+//! Running the two programs.
+
 use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
 use std::process::{Output, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -11,12 +14,24 @@ use super::PATIENCE;
 pub(crate) const GRIDSEAL: &str = env!("CARGO_BIN_EXE_gridseal");
 pub(crate) const METER: &str = env!("CARGO_BIN_EXE_gridseal-meter");
 
+/// `GRIDSEAL_TEST_PROGRAMS` names a directory with another build of the two programs, such as a
+/// release's, to run the tests against.
+pub(crate) fn under_test(program: &str) -> PathBuf {
+    let other = std::env::var_os("GRIDSEAL_TEST_PROGRAMS");
+    match (other, Path::new(program).file_name()) {
+        (Some(dir), Some(name)) if [GRIDSEAL, METER].contains(&program) => {
+            Path::new(&dir).join(name)
+        }
+        _ => program.into(),
+    }
+}
+
 /// A command line.
 pub(crate) struct Program(pub(crate) Command);
 
 impl Program {
     pub(crate) fn new(path: &str) -> Self {
-        let mut command = Command::new(path);
+        let mut command = Command::new(under_test(path));
         command
             .env_remove("GRIDSEAL_CONTEXT")
             .stdin(Stdio::null())

@@ -1,3 +1,5 @@
+//! Pseudo-terminals that stand in for serial ports.
+
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
@@ -5,7 +7,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::pty::{self, OpenptFlags};
 
 /// The far end of a new pseudo-terminal, whose port is behind the symbolic link `link`.
-pub(super) fn pseudo_terminal(link: &Path) -> OwnedFd {
+pub(crate) fn pseudo_terminal(link: &Path) -> OwnedFd {
     let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
     let far_end = pty::openpt(flags).unwrap();
     pty::grantpt(&far_end).unwrap();
@@ -14,7 +16,7 @@ pub(super) fn pseudo_terminal(link: &Path) -> OwnedFd {
     far_end
 }
 
-pub(super) fn open_port(link: &Path) -> OwnedFd {
+pub(crate) fn open_port(link: &Path) -> OwnedFd {
     let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
     rustix::fs::open(link, flags, Mode::empty()).unwrap()
 }

@@ -1,9 +1,12 @@
+//! A meter that the test drives frame by frame.
+
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use gridseal_api::time;
+use gridseal_api::v1::Role;
 use gridseal_protocol::Now;
-use gridseal_protocol::meter::{Client, Event, Profile, Timing};
+use gridseal_protocol::meter::{Ack, Client, Event, Profile, Timing};
 use gridseal_protocol::payload::Uplink;
 use gridseal_protocol::reading::{Quantity, Reading};
 use tokio::net::UdpSocket;
@@ -20,7 +23,7 @@ pub(crate) struct Radio {
 }
 
 impl Radio {
-    /// Enrols a meter, and returns what it knows and where its station is.
+    /// Enrols a meter that does not seal, and returns what it knows and where its station is.
     pub(crate) async fn profile(
         system: &System,
         name: &str,
@@ -34,13 +37,9 @@ impl Radio {
             .await
             .parse()
             .unwrap();
-        let (keys, answer) = gridseal_runtime::identity::enroll_from(
-            tempfile::tempdir().unwrap().path(),
-            &token,
-            "",
-        )
-        .await
-        .unwrap();
+        let keys = gridseal_client::NewKeys::generate(Role::Meter).unwrap();
+        let enrolled = gridseal_client::enroll(&token, &keys, Default::default());
+        let answer = enrolled.await.unwrap();
         let (trust, given) = (answer.trust.unwrap(), answer.profile.unwrap());
         let credential = keys
             .accept(&answer.grant.unwrap(), &trust)
@@ -90,6 +89,17 @@ impl Radio {
 
     /// Whether what was loaded is acknowledged within `patience`.
     pub(crate) async fn gets_through(&mut self, patience: Duration) -> bool {
+        self.ack_within(patience).await.is_some()
+    }
+
+    /// Sends one record, and returns its ack.
+    pub(crate) async fn exchange(&mut self, payload: &[u8]) -> Ack {
+        self.client.send(payload).unwrap();
+        let ack = self.ack_within(PATIENCE).await;
+        ack.expect("the record was not acknowledged")
+    }
+
+    async fn ack_within(&mut self, patience: Duration) -> Option<Ack> {
         let (deadline, mut buffer) = (Instant::now() + patience, [0; 256]);
         while Instant::now() < deadline {
             if let Some(frame) = self.client.poll_transmit(self.now(), &mut rand::rng()) {
@@ -104,12 +114,34 @@ impl Radio {
             };
             if let Ok(event) = self.client.receive(&buffer[..length], self.now()) {
                 self.transcript.push(buffer[..length].to_vec());
-                if matches!(event, Event::Acknowledged(_)) {
-                    return true;
+                if let Event::Acknowledged(ack) = event {
+                    return Some(ack);
                 }
             }
         }
-        false
+        None
+    }
+
+    /// Returns once the station has all of `readings`.
+    pub(crate) async fn send(&mut self, mut readings: &[Reading]) {
+        while !readings.is_empty() {
+            let mut uplink = Uplink::new();
+            readings = &readings[uplink.push_readings(readings).unwrap()..];
+            self.exchange(uplink.as_bytes()).await;
+        }
+    }
+
+    /// Sends what [`super::Meter::send`] does.
+    pub(crate) async fn send_half_hours(&mut self, half_hours: std::ops::Range<u32>) {
+        let reading = |n: u32| {
+            Reading::interval(
+                Quantity::Import,
+                1_704_067_200 + 1800 * n,
+                1800,
+                u64::from(n + 1) * 1000,
+            )
+        };
+        self.send(&Vec::from_iter(half_hours.map(reading))).await;
     }
 
     pub(crate) async fn deliver(&mut self, n: u32) {

@@ -1,5 +1,7 @@
+//! The five services as real processes.
+
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use gridseal_api::v1::Role;
 use gridseal_cli::cluster::Cluster;
@@ -9,6 +11,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::program::under_test;
 use super::{GRIDSEAL, Meter, Program, database, eventually};
 
 /// The five services in a temporary directory.
@@ -26,6 +29,13 @@ impl System {
 
     /// With settings such as `("METER_LIFETIME", "5s")`.
     pub(crate) async fn with(settings: &[(&str, &str)]) -> Self {
+        let mut system = Self::configured(settings);
+        system.cluster.start().await.unwrap();
+        system
+    }
+
+    /// Like [`System::with`], with nothing running yet.
+    pub(crate) fn configured(settings: &[(&str, &str)]) -> Self {
         let mut system = Self::planned();
         system.cluster.environment = settings
             .iter()
@@ -35,7 +45,6 @@ impl System {
             system.use_database("registry");
             system.use_database("provider");
         }
-        system.cluster.start().await.unwrap();
         system
     }
 
@@ -47,7 +56,7 @@ impl System {
     /// Goes on from whatever `gridseal dev` has left in `dir`.
     pub(crate) fn at(dir: TempDir) -> Self {
         Self {
-            cluster: Cluster::plan(Path::new(GRIDSEAL), dir.path(), 0).unwrap(),
+            cluster: Cluster::plan(&under_test(GRIDSEAL), dir.path(), 0).unwrap(),
             databases: BTreeMap::new(),
             dir,
         }
@@ -142,9 +151,18 @@ impl System {
         file
     }
 
+    /// Deletes all that is in a stopped service's directory, which may be a disk of its own.
+    pub(crate) fn wipe(&self, name: &str) {
+        for entry in std::fs::read_dir(self.path(name)).unwrap() {
+            let path = entry.unwrap().path();
+            let removed = std::fs::remove_file(&path);
+            removed.or_else(|_| std::fs::remove_dir_all(&path)).unwrap();
+        }
+    }
+
     /// Puts a stopped service back as it was in its backup.
     pub(crate) async fn unpack(&self, name: &str) {
-        std::fs::remove_dir_all(self.path(name)).unwrap();
+        self.wipe(name);
         let program = match self.databases.get(name) {
             Some(database) => database::psql(database).arg("--file"),
             None => self.cli("restore --dir").arg(name),
@@ -166,7 +184,11 @@ impl System {
     pub(crate) fn store(&self, role: Role, name: &str, dir: &str) -> Store {
         let format = Format {
             kind: format!("{role} store").leak(),
-            version: if role == Role::Provider { 2 } else { 1 },
+            version: if role == Role::Provider {
+                gridseal_provider::STORE.version
+            } else {
+                2
+            },
         };
         match self.databases.get(name) {
             Some(database) => Store::connect(&self.path(dir), format, database, &[]).unwrap(),

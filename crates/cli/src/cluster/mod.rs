@@ -1,6 +1,7 @@
 //! A whole system as child processes on this machine, for `dev`, `demo` and the tests.
 
 mod plan;
+mod ports;
 
 use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions};
@@ -16,8 +17,9 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStdin, Command};
 
-pub use self::plan::free_address;
-use self::plan::{Plan, Planned, check_free};
+use self::plan::{Plan, Planned};
+use self::ports::check_free;
+pub use self::ports::free_address;
 use crate::{Connection, context};
 
 const PASSPHRASE_FILE: &str = "ca.passphrase";
@@ -245,7 +247,7 @@ impl Cluster {
                 role: role.into(),
                 address: address.to_string(),
                 upstream,
-                token_lifetime: None,
+                ..Default::default()
             };
             let token = match registry.add_member(request).await {
                 // An earlier start was cut off before it saved the token.

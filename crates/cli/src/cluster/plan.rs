@@ -1,17 +1,16 @@
 //! What runs on which port. It is kept, since tokens and certificates hold the addresses.
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU16, Ordering};
 
 use anyhow::{Context, Result};
 use gridseal_api::v1::Role;
+use gridseal_process::settings::parse_toml;
 use gridseal_runtime::default_port;
-use gridseal_runtime::server::bind_error;
-use gridseal_runtime::settings::parse_toml;
 use gridseal_store::file;
 use serde::{Deserialize, Serialize};
+
+use super::ports::{check_free, free_address, loopback};
 
 const FILE: &str = "dev.toml";
 /// In the order in which they must first start.
@@ -103,24 +102,4 @@ impl Plan {
             .find(|service| service.name == name)
             .with_context(|| format!("there is no service {name}"))
     }
-}
-
-/// A loopback address that is free, and that this process has not been given before. Its port is
-/// below those for outgoing connections, one of which could take it while its service is stopped.
-pub fn free_address() -> Option<SocketAddr> {
-    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| AtomicU16::new(rand::random()));
-    let mut candidates =
-        (0..1000).map(|_| loopback(10_000 + NEXT.fetch_add(1, Ordering::Relaxed) % 22_000));
-    candidates.find(|address| check_free(*address).is_ok())
-}
-
-pub(super) fn check_free(address: SocketAddr) -> Result<()> {
-    TcpListener::bind(address)
-        .and_then(|_| UdpSocket::bind(address))
-        .map(drop)
-        .map_err(|error| bind_error(address, error))
-}
-
-fn loopback(port: u16) -> SocketAddr {
-    (Ipv4Addr::LOCALHOST, port).into()
 }

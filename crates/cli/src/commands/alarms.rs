@@ -1,3 +1,5 @@
+//! `gridseal alarms`: listing and following what providers have raised.
+
 use anyhow::Result;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt};

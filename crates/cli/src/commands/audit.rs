@@ -1,9 +1,14 @@
-use anyhow::{Result, bail, ensure};
-use futures_util::TryStreamExt;
-use gridseal_api::v1::{ListAuditEntriesRequest, Member, Role, Standing};
+//! `gridseal audit`: reading a service's audit log, and checking its chain.
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use gridseal_api::v1::{AuditEntry, ListAuditEntriesRequest, Member, Role, Standing};
+use gridseal_process::describe;
 use gridseal_runtime::audit::Head;
 use serde_json::json;
+use tonic::Status;
 
+use super::status::{PROBE_TIMEOUT, PROBES_AT_ONCE};
 use crate::output::{self, Output};
 use crate::{Connection, pages};
 
@@ -12,14 +17,14 @@ pub(crate) enum Command {
     /// List who did what, oldest first
     #[command(after_help = "Example:\n  gridseal audit list --service registry")]
     List {
-        /// The registry or a provider [default: all of them]
+        /// Only this service's [default: every one's]
         #[arg(long, value_name = "NAME")]
         service: Option<String>,
     },
     /// Check each log's chain of hashes here, and print where it ends
     #[command(after_help = "Example:\n  gridseal audit verify")]
     Verify {
-        /// The registry or a provider [default: all of them]
+        /// Only this service's [default: every one's]
         #[arg(long, value_name = "NAME")]
         service: Option<String>,
         /// A hash that an earlier run printed. Failing to find it shows a log that was rewritten or cut; may be repeated
@@ -33,10 +38,7 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
         Command::List { service } => {
             let mut list = output.list("entries");
             for keeper in keepers(connection, service).await? {
-                let mut entries = pages::audit(
-                    connection.channel(&keeper).await?,
-                    ListAuditEntriesRequest::default(),
-                );
+                let mut entries = entries(connection, &keeper).await?;
                 while let Some(entry) = entries.try_next().await? {
                     list.push(&json!({
                         "log": keeper.name,
@@ -57,10 +59,7 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
         } => {
             let mut heads = Vec::new();
             for keeper in keepers(connection, service).await? {
-                let mut entries = pages::audit(
-                    connection.channel(&keeper).await?,
-                    ListAuditEntriesRequest::default(),
-                );
+                let mut entries = entries(connection, &keeper).await?;
                 let mut head = Head::default();
                 while let Some(entry) = entries.try_next().await? {
                     ensure!(
@@ -83,18 +82,41 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
     }
 }
 
+async fn entries(
+    connection: &Connection,
+    service: &Member,
+) -> Result<BoxStream<'static, Result<AuditEntry, Status>>> {
+    let channel = connection.channel(service).await?;
+    Ok(pages::audit(channel, ListAuditEntriesRequest::default()))
+}
+
+/// The registry and the providers, and then the other services that have logged anything. One of
+/// those may well be out of reach, which gets a warning.
 async fn keepers(connection: &Connection, only: Option<String>) -> Result<Vec<Member>> {
+    if let Some(name) = only {
+        return Ok(vec![connection.service(&name).await?]);
+    }
     let mut services = connection.services().await?;
-    let keeps_log = |service: &Member| {
-        matches!(service.role(), Role::Registry | Role::Provider)
-            && service.standing() != Standing::Invited
+    let is_in_reach = |name: &str| connection.scope().is_none_or(|scope| scope == name);
+    services
+        .retain(|service| service.standing() != Standing::Invited && is_in_reach(&service.name));
+    let is_central = |service: &Member| matches!(service.role(), Role::Registry | Role::Provider);
+    let (mut keepers, others): (Vec<_>, Vec<_>) = services.into_iter().partition(is_central);
+    let probe = |service| async move {
+        let first = async { anyhow::Ok(entries(connection, &service).await?.try_next().await?) };
+        let first = tokio::time::timeout(PROBE_TIMEOUT, first).await;
+        (first.context("it does not answer").flatten(), service)
     };
-    services.retain(|service| {
-        keeps_log(service) && only.as_ref().is_none_or(|name| *name == service.name)
-    });
-    ensure!(
-        !services.is_empty(),
-        "that service keeps no audit log; name the registry or a provider"
-    );
-    Ok(services)
+    let mut probes = stream::iter(others).map(probe).buffered(PROBES_AT_ONCE);
+    while let Some((first, service)) = probes.next().await {
+        match first {
+            Ok(first) => keepers.extend(first.map(|_| service)),
+            Err(error) => eprintln!(
+                "warning: the log of {} is left out: {}",
+                service.name,
+                describe(&error)
+            ),
+        }
+    }
+    Ok(keepers)
 }

@@ -1,24 +1,38 @@
-use std::io::Write;
-use std::path::PathBuf;
+//! `gridseal backup` and `gridseal restore`.
 
-use anyhow::Result;
-use gridseal_api::v1::CreateBackupRequest;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
 use gridseal_api::v1::operations_service_client::OperationsServiceClient;
-use gridseal_store::{backup, file};
+use gridseal_api::v1::{CreateBackupRequest, Member, Standing};
+use gridseal_process::describe;
+use gridseal_runtime::audit;
+use gridseal_store::backup::{self, Encryptor};
+use gridseal_store::{file, passphrase};
+use serde_json::{Value, json};
 
 use crate::Connection;
+use crate::output::Output;
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("source").required(true))]
 pub(crate) struct Backup {
     /// The name of a running service
-    #[arg(required_unless_present = "dir")]
+    #[arg(group = "source")]
     service: Option<String>,
     /// Instead, the directory of a stopped service
-    #[arg(long, conflicts_with = "service", value_name = "DIR")]
+    #[arg(long, group = "source", value_name = "DIR")]
     dir: Option<PathBuf>,
-    /// The file to write. Keep it as secret as the service's keys
-    #[arg(long, value_name = "FILE")]
+    /// Instead, every service that has joined, each into NAME.backup in the directory --output
+    #[arg(long, group = "source")]
+    all: bool,
+    /// The file to write. Unless it is encrypted, keep it as secret as the service's keys
+    #[arg(long, value_name = "PATH")]
     output: PathBuf,
+    /// Encrypt it under the passphrase in this file, such as `gridseal secrets` writes
+    #[arg(long, value_name = "FILE")]
+    passphrase_file: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -28,44 +42,150 @@ pub(crate) struct Restore {
     /// A new or empty directory
     #[arg(long, value_name = "DIR")]
     dir: PathBuf,
+    /// The file with the passphrase, if the backup is encrypted
+    #[arg(long, value_name = "FILE")]
+    passphrase_file: Option<PathBuf>,
 }
 
-/// An earlier backup at the same path is replaced only by one that is whole.
+/// How the audit log names whoever works on a stopped service's directory.
+pub(super) fn local_user() -> String {
+    format!("local/uid-{}", rustix::process::getuid().as_raw())
+}
+
 pub(crate) async fn create(
     options: Backup,
     connect: impl Future<Output = Result<Connection>>,
+    output: Output,
 ) -> Result<()> {
+    let passphrase = options
+        .passphrase_file
+        .as_deref()
+        .map(passphrase::read)
+        .transpose()?;
+    let (path, passphrase) = (&options.output, passphrase.as_deref().map(Vec::as_slice));
+    let row = |name: &str, path: &Path, written: &Result<u64>| -> Value {
+        json!({
+            "service": name,
+            "file": written.is_ok().then(|| path.display().to_string()),
+            "bytes": written.as_ref().ok(),
+            "encrypted": written.is_ok().then_some(passphrase.is_some()),
+            "problem": written.as_ref().err().map(describe),
+        })
+    };
+    // Scripts rely on the backup of one service printing nothing.
+    let report_one = |name: &str, bytes: u64| match output.json {
+        true => output.table("backups", [row(name, path, &Ok(bytes))]),
+        false => Ok(()),
+    };
     if let Some(dir) = &options.dir {
-        return Ok(file::replace_with(&options.output, |out| {
-            backup::write_stopped(dir, out)
-        })?);
+        let store = backup::open_stopped(dir)?;
+        audit::record_export(&store, local_user(), "backup.create").await?;
+        let bytes = save(path, passphrase, |out| Ok(backup::write(&store, out)?))?;
+        return report_one(&dir.display().to_string(), bytes);
     }
     let connection = connect.await?;
-    let channel = connection
-        .channel(
-            &connection
-                .service(&options.service.unwrap_or_default())
-                .await?,
+    if let Some(name) = &options.service {
+        let bytes = download(
+            &connection,
+            &connection.service(name).await?,
+            path,
+            passphrase,
         )
         .await?;
-    let mut pieces = OperationsServiceClient::new(channel)
+        return report_one(name, bytes);
+    }
+
+    let mut services = connection.services().await?;
+    let is_in_reach = |name: &str| connection.scope().is_none_or(|scope| scope == name);
+    services
+        .retain(|service| service.standing() != Standing::Invited && is_in_reach(&service.name));
+    file::create_dir(path)?;
+    let (mut rows, mut failed) = (Vec::new(), Vec::new());
+    // In the order in which data flows, so that what moves on meanwhile is in the later backup.
+    for service in in_order_of_flow(services) {
+        let path = path.join(format!("{}.backup", service.name));
+        let written = download(&connection, &service, &path, passphrase).await;
+        rows.push(row(&service.name, &path, &written));
+        failed.extend(written.is_err().then_some(service.name));
+    }
+    output.table("backups", rows)?;
+    ensure!(
+        failed.is_empty(),
+        "there is no new backup of {}; the list above says why",
+        failed.join(", ")
+    );
+    Ok(())
+}
+
+/// Gateways, the deepest first, then aggregators and providers, and last those that know them all.
+fn in_order_of_flow(services: Vec<Member>) -> Vec<Member> {
+    let above = |name: &str| services.iter().find(|it| it.name == name);
+    let mut ordered = services.clone();
+    ordered.sort_by_cached_key(|service| {
+        let depth = std::iter::successors(above(&service.upstream), |it| above(&it.upstream))
+            .take(services.len())
+            .count();
+        (
+            !service.role().carries_readings(),
+            service.role,
+            std::cmp::Reverse(depth),
+        )
+    });
+    ordered
+}
+
+async fn download(
+    connection: &Connection,
+    service: &Member,
+    path: &Path,
+    passphrase: Option<&[u8]>,
+) -> Result<u64> {
+    let mut pieces = OperationsServiceClient::new(connection.channel(service).await?)
         .create_backup(CreateBackupRequest {})
         .await?
         .into_inner();
     let runtime = tokio::runtime::Handle::current();
-    let download = move || {
-        file::replace_with(&options.output, |out| {
+    tokio::task::block_in_place(|| {
+        save(path, passphrase, |out| {
             while let Some(piece) = runtime.block_on(pieces.message())? {
                 out.write_all(&piece.data)?;
             }
             Ok(())
         })
-    };
-    tokio::task::spawn_blocking(download).await?
+    })
+}
+
+/// Returns the file's size. An earlier backup at the same path is replaced only by one that is whole.
+fn save(
+    path: &Path,
+    passphrase: Option<&[u8]>,
+    fill: impl FnOnce(&mut dyn Write) -> Result<()>,
+) -> Result<u64> {
+    file::replace_with(path, |file| {
+        match passphrase {
+            None => fill(file)?,
+            Some(passphrase) => {
+                let failure = || format!("cannot write {}", path.display());
+                let mut encryptor = Encryptor::new(&mut *file, passphrase).with_context(failure)?;
+                fill(&mut encryptor)?;
+                encryptor.finish().with_context(failure)?;
+            }
+        }
+        Ok(file.metadata()?.len())
+    })
 }
 
 pub(crate) fn restore(options: &Restore) -> Result<()> {
-    backup::restore(&options.backup, &options.dir)?;
+    let passphrase = options
+        .passphrase_file
+        .as_deref()
+        .map(passphrase::read)
+        .transpose()?;
+    backup::restore(
+        &options.backup,
+        &options.dir,
+        passphrase.as_deref().map(Vec::as_slice),
+    )?;
     eprintln!(
         "restored; start the service with --dir {}",
         options.dir.display()

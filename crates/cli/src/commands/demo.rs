@@ -15,7 +15,7 @@ use gridseal_api::{names, time};
 use gridseal_meter::han::{Device, Invitation, Roster};
 use gridseal_meter::{Agent, Household, Settings, Transport, Until};
 use gridseal_protocol::reading::{Quantity, Reading};
-use gridseal_runtime::process;
+use rustix::process::Signal;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
@@ -28,6 +28,8 @@ const HALF_HOUR: u32 = 1800;
 const DAY: u32 = 86_400;
 const PATIENCE: Duration = Duration::from_secs(60);
 const BAN_GATEWAY: &str = "ban-gateway";
+/// It is destroyed with readings on its disk.
+const DOOMED_GATEWAY: &str = "pole-gateway";
 /// The home that has an appliance paired with its meter.
 const SMART_HOME: &str = "house-1";
 const APPLIANCE: &str = "fridge";
@@ -75,53 +77,101 @@ static FLEET: [Home; 5] = [
     },
 ];
 
+static COTTAGE: Home = Home {
+    name: "cottage",
+    suite: Suite::Peas,
+    station: DOOMED_GATEWAY,
+    transport: Transport::Udp,
+};
+
 pub(crate) async fn run(output: Output) -> Result<()> {
     let dir = tempfile::tempdir()?;
     let mut cluster = Cluster::plan(&std::env::current_exe()?, dir.path(), 0)?;
-    let interrupted = process::shutdown_signal()?;
+    let interrupted = gridseal_process::shutdown_signal()?;
     let outcome = interrupted
         .run_until_cancelled(exercise(&mut cluster, dir.path()))
         .await;
     cluster.stop().await;
     output.table("meters", outcome.context("interrupted")??)?;
     eprintln!(
-        "\nThe provider holds exactly what every meter and appliance sent. Next: gridseal dev --dir dev"
+        "\nThe provider holds exactly what every meter and appliance sent, the cottage included. Next: gridseal dev --dir dev"
     );
     Ok(())
 }
 
 async fn exercise(cluster: &mut Cluster, dir: &Path) -> Result<Vec<Value>> {
     eprintln!(
-        "Starting a CA, a registry, a provider, an aggregator, a NAN gateway and a BAN gateway"
+        "Starting a CA, a registry, a provider, an aggregator, two NAN gateways and a BAN gateway"
     );
     cluster.start().await?;
     cluster.add(Role::Gateway, BAN_GATEWAY, "gateway").await?;
+    cluster
+        .add(Role::Gateway, DOOMED_GATEWAY, "aggregator")
+        .await?;
     let connection = cluster.connect().await?;
     eprintln!(
-        "Enrolling {} meters, pairing an appliance, and sending a day of readings from each\n",
+        "Enrolling {} meters, pairing an appliance, and sending a day of sealed readings from each",
         FLEET.len()
     );
-    let homes = try_join_all(
-        (0..)
-            .zip(&FLEET)
-            .map(|(seed, home)| send_a_day(home, Household::new(seed), &connection, dir)),
-    );
-    let rows = tokio::time::timeout(PATIENCE, homes)
-        .await
-        .context("the readings did not arrive in time")??;
-    Ok(rows.concat())
+    let rows = tokio::time::timeout(PATIENCE, async {
+        let homes = (0..).zip(&FLEET).map(async |(seed, home)| {
+            let (agent, sent) = load_a_day(home, Household::new(seed), &connection, dir).await?;
+            deliver(home, agent, &sent, &connection, dir).await
+        });
+        let mut rows = try_join_all(homes).await?;
+        rows.push(lose_a_gateway(cluster, &connection, dir).await?);
+        anyhow::Ok(rows.concat())
+    });
+    rows.await.context("the readings did not arrive in time")?
 }
 
-async fn send_a_day(
+/// The gateway acknowledges a day of readings that it cannot pass on, and then its disk is gone.
+async fn lose_a_gateway(
+    cluster: &mut Cluster,
+    connection: &Connection,
+    dir: &Path,
+) -> Result<Vec<Value>> {
+    let (agent, sent) = load_a_day(&COTTAGE, Household::new(6), connection, dir).await?;
+    cluster.signal("aggregator", Signal::TERM).await?;
+    let taken = agent
+        .run(Until::Delivered, CancellationToken::new())
+        .await?
+        .readings;
+    eprintln!(
+        "Destroying {DOOMED_GATEWAY}, which holds {taken} of the cottage's readings; its meter turns to its standby\n"
+    );
+    cluster.signal(DOOMED_GATEWAY, Signal::KILL).await?;
+    std::fs::remove_dir_all(dir.join(DOOMED_GATEWAY))?;
+    cluster.launch("aggregator").await?;
+    deliver(&COTTAGE, open_agent(&COTTAGE, dir)?, &sent, connection, dir).await
+}
+
+fn open_agent(home: &Home, dir: &Path) -> Result<Agent> {
+    let mut settings = Settings::default();
+    settings.transport = home.transport.clone();
+    settings.han_listen = (home.name == SMART_HOME).then_some((Ipv4Addr::LOCALHOST, 0).into());
+    // On loopback, silence means something sooner than on a radio.
+    settings.retry_after = Duration::from_millis(100);
+    Agent::open(&dir.join(home.name), settings)
+}
+
+/// Enrols the home's meter, and puts yesterday's readings in its outbox.
+async fn load_a_day(
     home: &Home,
     household: Household,
     connection: &Connection,
     dir: &Path,
-) -> Result<Vec<Value>> {
+) -> Result<(Agent, Vec<Reading>)> {
+    let standby = if home.station == DOOMED_GATEWAY {
+        "gateway"
+    } else {
+        ""
+    };
     let settings = MeterSettings {
         name: home.name.into(),
         suite: home.suite.into(),
         station: home.station.into(),
+        standby: standby.into(),
         ..Default::default()
     };
     let added = connection
@@ -132,25 +182,36 @@ async fn send_a_day(
             token_lifetime: None,
         })
         .await?;
-    let dir = dir.join(home.name);
-    gridseal_meter::enroll(&dir, &added.into_inner().token.parse()?, false).await?;
+    let token = added.into_inner().token.parse()?;
+    gridseal_meter::enroll(&dir.join(home.name), &token, false).await?;
 
     let today = u32::try_from(time::now())? / DAY * DAY;
     let sent: Vec<_> = (today - DAY..today)
         .step_by(HALF_HOUR as usize)
         .flat_map(|start| household.readings(start, HALF_HOUR))
         .collect();
-    let mut settings = Settings::default();
-    settings.transport = home.transport.clone();
-    settings.han_listen = (home.name == SMART_HOME).then_some((Ipv4Addr::LOCALHOST, 0).into());
-    let agent = Agent::open(&dir, settings)?;
+    let agent = open_agent(home, dir)?;
     agent.outbox().add(&sent).await?;
+    Ok((agent, sent))
+}
 
+/// Runs the agent until the provider has everything, and checks its totals.
+async fn deliver(
+    home: &Home,
+    agent: Agent,
+    sent: &[Reading],
+    connection: &Connection,
+    dir: &Path,
+) -> Result<Vec<Value>> {
+    let (dir, start) = (
+        dir.join(home.name),
+        sent.first().map_or(0, |first| first.time),
+    );
     let mut provider = ReadingServiceClient::new(connection.provider_of(home.name, None).await?);
     let (han_address, stop) = (agent.han_address(), CancellationToken::new());
     let arrival = async {
         let appliance = match han_address {
-            Some(meter) => Some(Appliance::send_a_day(&dir, meter, today - DAY).await?),
+            Some(meter) => Some(Appliance::send_a_day(&dir, meter, start).await?),
             None => None,
         };
         let count = sent.len() + appliance.as_ref().map_or(0, |one| one.sent.len());
@@ -164,8 +225,8 @@ async fn send_a_day(
     // The appliance's use is part of the home's, and must not be added to it.
     let expected = (
         count,
-        total(&sent, Quantity::Import),
-        total(&sent, Quantity::Export),
+        total(sent, Quantity::Import),
+        total(sent, Quantity::Export),
     );
     let found = (
         stored.readings,

@@ -1,9 +1,10 @@
+//! `gridseal dev`: the five services on this machine, until interrupted.
+
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use gridseal_runtime::process;
 
 use crate::cluster::Cluster;
 
@@ -20,7 +21,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(options: Options) -> Result<()> {
-    let shutdown = process::shutdown_signal()?;
+    let shutdown = gridseal_process::shutdown_signal()?;
     let mut cluster = Cluster::plan(&std::env::current_exe()?, &options.dir, options.base_port)?;
     let outcome = shutdown.run_until_cancelled(supervise(&mut cluster)).await;
     cluster.stop().await;
@@ -54,7 +55,7 @@ async fn supervise(cluster: &mut Cluster) -> Result<()> {
         .await;
         for name in exited {
             if let Err(error) = cluster.launch(&name).await {
-                eprintln!("{}", process::describe(&error));
+                eprintln!("{}", gridseal_process::describe(&error));
             }
         }
     }

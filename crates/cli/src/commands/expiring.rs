@@ -1,3 +1,5 @@
+//! `gridseal expiring`: the certificates that run out soon.
+
 use std::time::Duration;
 
 use anyhow::Result;
@@ -12,7 +14,7 @@ use crate::{Connection, pages};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// How far to look ahead. Renewal is automatic, so whatever is listed has probably been away
+    /// How far to look ahead. All but the root renew by themselves, so whatever else is listed has probably been away
     #[arg(long, default_value = "30d", value_parser = humantime::parse_duration, value_name = "DURATION")]
     within: Duration,
 }
@@ -30,12 +32,19 @@ pub(crate) async fn run(options: Options, connection: &Connection, output: Outpu
     list.finish()
 }
 
-/// The members, and then the meters, whose certificates are unrevoked and expire before `limit`.
+/// The root, the members and then the meters, whose certificates are unrevoked and expire before `limit`.
 pub(crate) async fn holders(
     connection: &Connection,
     limit: u64,
 ) -> Result<BoxStream<'static, Result<Member, Status>>> {
+    let root = Member {
+        name: "root".into(),
+        role: Role::Ca.into(),
+        expire_time: connection.root_expires_at().and_then(time::timestamp),
+        ..Default::default()
+    };
     let mut members = connection.members().await?;
+    members.insert(0, root);
     members.retain(|member| {
         member.standing() != Standing::Revoked
             && member

@@ -2,13 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use gridseal_api::time;
+use gridseal_api::v1::GetMeterRequest;
+use gridseal_api::{details, names, time};
 use gridseal_formats::export::{ExportError, ExportFormat, ExportOptions, Exported, Exporter};
 use gridseal_formats::series;
-use gridseal_runtime::process;
 use serde_json::json;
 
 use crate::Connection;
@@ -28,6 +29,9 @@ pub(crate) struct Options {
     by: Option<series::Period>,
     #[command(flatten)]
     period: Period,
+    /// CSV and JSON Lines: add this attribute of the meter to each row; may be repeated
+    #[arg(long = "attribute", value_name = "NAME")]
+    attributes: Vec<String>,
     /// Write to this file, which appears only when it is whole [default: stdout]
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -49,56 +53,67 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
         });
     let mut export = ExportOptions::new(format, time::now().try_into()?);
     let (from, to) = options.period.bounds()?;
-    export.range = from.unwrap_or(0)..to.unwrap_or(u32::MAX);
+    let times = from.unwrap_or(0)..to.unwrap_or(u32::MAX);
     export.period = options.by;
-    export.zone = options.period.timezone;
+    export.attributes = options
+        .attributes
+        .iter()
+        .map(|name| details::attribute_name(name))
+        .collect();
+    export.zone = options.period.timezone.clone();
     export.from_participant = options.from_participant;
     export.to_participant = options.to_participant;
 
-    let mut customers = options.meters.open(connection).await?;
-    let Exported { written, left_out } = match &path {
-        Some(path) => write_file(path, export, &mut customers).await?,
-        None => write(io::stdout(), export, &mut customers).await?,
+    let mut customers = options.meters.open(&options.period, connection).await?;
+    let job = Job {
+        connection,
+        export,
+        times,
+        customers: &mut customers,
     };
+    let (Exported { written, left_out }, without_data) = match &path {
+        Some(path) => write_file(path, job).await?,
+        None => job.write(io::stdout()).await?,
+    };
+    if !without_data.is_empty() {
+        let names: Vec<_> = without_data.iter().map(|name| names::quote(name)).collect();
+        let (count, names) = (names.len(), names.join(", "));
+        eprintln!(
+            "no data from {count} of {} meters: {names}",
+            customers.count
+        );
+    }
     if left_out > 0 {
         eprintln!(
             "left out {left_out} values that this export has no place for, such as those of sub-meters, or gas in NEM12"
         );
     }
     let Some(path) = path.map(|path| path.display().to_string()) else {
-        if written == 0 {
-            eprintln!("no readings");
-        }
         return Ok(());
     };
     let meters = customers.count;
     if output.json {
-        let counts =
-            json!({ "file": path, "meters": meters, "written": written, "left_out": left_out });
+        let counts = json!({ "file": path, "meters": meters, "written": written, "left_out": left_out, "meters_without_data": without_data });
         return output.record(&counts);
     }
     eprintln!("wrote {written} values to {path}");
     Ok(())
 }
 
-async fn write_file(
-    path: &Path,
-    export: ExportOptions,
-    customers: &mut Customers<'_>,
-) -> Result<Exported> {
+async fn write_file(path: &Path, job: Job<'_, '_>) -> Result<Outcome> {
     let failure = || format!("cannot write {}, given to --output", path.display());
     // A device or a FIFO must not be replaced.
     if path.metadata().is_ok_and(|found| !found.is_file()) {
-        return write(File::create(path).with_context(failure)?, export, customers).await;
+        return job.write(File::create(path).with_context(failure)?).await;
     }
     let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let dir = target.parent().unwrap_or(&target);
     dir.metadata().with_context(failure)?;
-    let interrupted = process::shutdown_signal()?;
+    let interrupted = gridseal_process::shutdown_signal()?;
     let draft = tempfile::NamedTempFile::new_in(dir)
         .map_err(|error| io::Error::from(error.kind()))
         .with_context(failure)?;
-    let written = write(draft.as_file(), export, customers);
+    let written = job.write(draft.as_file());
     let Some(exported) = interrupted.run_until_cancelled(written).await.transpose()? else {
         bail!("interrupted; {} is not written", path.display());
     };
@@ -110,27 +125,61 @@ async fn write_file(
     Ok(exported)
 }
 
-async fn write(
-    out: impl Write,
+/// What was written, and the meters that had nothing to write.
+type Outcome = (Exported, Vec<String>);
+
+struct Job<'a, 'b> {
+    connection: &'b Connection,
     export: ExportOptions,
-    customers: &mut Customers<'_>,
-) -> Result<Exported> {
-    let range = export.range.clone();
-    let has_edges = export.holds_use() && range != (0..u32::MAX);
-    // Before the header, so that a mistyped name leaves stdout empty.
-    let mut next = customers.next().await?;
-    let mut exporter = Exporter::new(BufWriter::new(out), export).map_err(plain)?;
-    while let Some(customer) = next {
-        let times = if has_edges {
-            customer.reach(range.clone()).await?
-        } else {
-            range.clone()
-        };
-        let each = |reading| exporter.write(&customer.name, reading).map_err(plain);
-        customer.read(times, each).await?;
-        next = customers.next().await?;
+    times: Range<u32>,
+    customers: &'a mut Customers<'b>,
+}
+
+impl Job<'_, '_> {
+    async fn write(self, out: impl Write) -> Result<Outcome> {
+        let division = self.export.division();
+        let has_attributes = !self.export.attributes.is_empty();
+        // Before the header, so that a mistyped name leaves stdout empty.
+        let mut next = self.customers.next().await?;
+        let mut exporter = Exporter::new(BufWriter::new(out), self.export).map_err(plain)?;
+        let (mut of_sub_meters, mut without_data) = (0, Vec::new());
+        while let Some(customer) = next {
+            if has_attributes {
+                let (mut registry, name) =
+                    (self.connection.registry().await?, customer.name.clone());
+                let meter = registry
+                    .get_meter(GetMeterRequest { name })
+                    .await?
+                    .into_inner()
+                    .meter;
+                exporter.set_attributes(
+                    meter
+                        .and_then(|meter| meter.settings)
+                        .unwrap_or_default()
+                        .attributes,
+                );
+            }
+            let (times, mut has_data) = (self.times.clone(), false);
+            if let Some(division) = &division {
+                let each = |sum| {
+                    has_data = true;
+                    exporter.write_sum(&customer.name, sum).map_err(plain)
+                };
+                of_sub_meters += customer.sums(times, division, each).await?;
+            } else {
+                let each = |reading| {
+                    has_data = true;
+                    exporter.write(&customer.name, reading).map_err(plain)
+                };
+                customer.read(times, each).await?;
+            }
+            without_data.extend((!has_data).then_some(customer.name));
+            next = self.customers.next().await?;
+        }
+        let (_, mut counts) = exporter.finish().map_err(plain)?;
+        counts.left_out += of_sub_meters;
+        Ok((counts, without_data))
     }
-    Ok(exporter.finish().map_err(plain)?.1)
 }
 
 /// Keeps a closed pipe recognisable, since a reader that has had enough is no failure.

@@ -3,17 +3,14 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use gridseal_formats::export::LOOK_BACK;
+use gridseal_api::v1::{Gap, StreamGapsRequest};
 use gridseal_formats::names;
-use gridseal_formats::series::Missing;
-use jiff::Timestamp;
-use jiff::tz::{Offset, TimeZone};
 use serde_json::json;
 
-use crate::Connection;
 use crate::arguments::Period;
 use crate::customers::Choice;
-use crate::output::Output;
+use crate::output::{self, Output};
+use crate::{Connection, usage};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -27,54 +24,37 @@ pub(crate) struct Options {
 }
 
 pub(super) async fn run(options: Options, connection: &Connection, output: Output) -> Result<()> {
-    let (from, to) = options.period.bounds()?;
-    let spacing = options.register_spacing.as_secs();
-    let spacing = spacing.try_into().unwrap_or(u32::MAX);
-    // An interval that starts before the range can cover the start of it.
-    let times = from.unwrap_or(0).saturating_sub(LOOK_BACK)..to.unwrap_or(u32::MAX);
-    let zone = &options.period.timezone;
+    options.period.bounds()?;
+    let spacing = options.register_spacing.as_secs().clamp(1, u32::MAX.into());
+    let request = StreamGapsRequest {
+        meter: String::new(),
+        range: options.period.range()?,
+        register_spacing: Some(Duration::from_secs(spacing).try_into()?),
+    };
+    let show =
+        |time: Option<u32>| time.map(|time| output::local_time(time, &options.period.timezone));
 
-    let mut customers = options.meters.open(connection).await?;
+    let mut customers = options.meters.open(&options.period, connection).await?;
     let mut list = output.list("gaps");
-    while let Some(customer) = customers.next().await? {
-        let row = |quantity: &str, start: Option<u32>, end: Option<u32>, intervals: Option<u32>| {
-            json!({
-                "meter": customer.name,
-                "quantity": quantity,
-                "start": start.and_then(|time| show(time, zone)),
-                "end": end.and_then(|time| show(time, zone)),
-                "seconds": start.zip(end).map(|(start, end)| end - start),
-                "intervals": intervals,
-            })
+    loop {
+        let customer = match customers.next().await {
+            Ok(Some(customer)) => customer,
+            Err(error) if customers.count == 0 => return Err(error),
+            // The rows so far are shown before an error.
+            end => return list.finish().and(end.map(drop)),
         };
-        let (mut missing, mut is_heard) = (Missing::new(from, to, spacing), false);
-        let reading = customer.read(times.clone(), |reading| {
-            is_heard |= reading.time.saturating_add(reading.seconds.max(1)) > from.unwrap_or(0);
-            Ok(missing.push(reading)?)
-        });
-        reading.await?;
-        match missing.finish().filter(|_| is_heard) {
-            None => list.push(&row("all", from, to, None))?,
-            Some(gaps) => {
-                for (quantity, gap) in gaps {
-                    let quantity = names::quantity(quantity);
-                    list.push(&row(
-                        quantity,
-                        Some(gap.start),
-                        Some(gap.end),
-                        gap.intervals,
-                    ))?;
-                }
-            }
-        }
+        let row = |gap: &Gap| {
+            let range = gap.range.unwrap_or_default();
+            let (start, end) = (usage::unix(range.start), usage::unix(range.end));
+            list.push(&json!({
+                "meter": customer.name,
+                "quantity": usage::quantity(gap.quantity).map_or("all", names::quantity),
+                "start": show(start),
+                "end": show(end),
+                "seconds": start.zip(end).map(|(start, end)| end.saturating_sub(start)),
+                "intervals": (gap.intervals > 0).then_some(gap.intervals),
+            }))
+        };
+        customer.gaps(request.clone(), row).await?;
     }
-    list.finish()
-}
-
-fn show(seconds: u32, zone: &TimeZone) -> Option<String> {
-    let time = Timestamp::from_second(seconds.into()).ok()?;
-    Some(match zone.to_offset(time) {
-        Offset::UTC => time.to_string(),
-        offset => time.display_with_offset(offset).to_string(),
-    })
 }

@@ -11,25 +11,23 @@ use gridseal_api::v1::registry_service_client::RegistryServiceClient;
 use gridseal_api::v1::{AddMetersRequest, MeterSettings};
 use gridseal_formats::TableOptions;
 use gridseal_formats::export::text_cell;
-use gridseal_formats::table::{Row, Table};
+use gridseal_formats::table::Table;
 use indicatif::{ProgressBar, ProgressStyle};
+use jiff::civil::Date;
 use serde_json::json;
 use tonic::transport::Channel;
 
+use super::import_columns::{Columns, NAME, OPTIONAL};
 use super::meter::Choices;
 use crate::arguments;
 use crate::output::Output;
 
-const NAME: &[&str] = &["name", "meter name", "meter", "meter id", "id"];
-const SUITE: &[&str] = &["suite"];
-const STATION: &[&str] = &["station", "gateway"];
-const PROVIDER: &[&str] = &["provider"];
-const GROUPS: &[&str] = &["groups", "group"];
-const METERS_PER_CALL: usize = 500;
+/// So many of the largest rows fit into one request.
+const METERS_PER_CALL: usize = 250;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// A table with the column `name`, and any of `suite`, `station`, `provider` and `groups`; the flags fill its gaps
+    /// A table with the column `name`, and any of `suite`, `station`, `standby`, `provider`, `groups`, `tenant`, `moved_in` and `never_disconnect`. Other columns become attributes, and the flags fill its gaps
     file: PathBuf,
     /// The file to which each name and join token is added
     #[arg(long, required_unless_present = "dry_run", value_name = "FILE")]
@@ -37,6 +35,12 @@ pub(crate) struct Options {
     /// Say what would happen, and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// Leave this column out; may be repeated
+    #[arg(long, value_name = "HEADER")]
+    skip_column: Vec<String>,
+    /// The first day of the tenants that have no `moved_in`
+    #[arg(long, value_parser = arguments::date, value_name = "DATE")]
+    moved_in: Option<Date>,
     #[command(flatten)]
     choices: Choices,
     #[command(flatten)]
@@ -47,6 +51,8 @@ pub(crate) struct Options {
 struct Tally {
     added: u64,
     existing: u64,
+    /// Those of `existing` whose attributes, tenants or standby have changed.
+    updated: u64,
     /// By line.
     errors: Vec<(u64, String)>,
 }
@@ -88,6 +94,7 @@ pub(super) async fn run(
                 (true, true) => tally.existing += 1,
                 (true, false) => tally.added += 1,
             }
+            tally.updated += u64::from(result.updated);
             if !result.token.is_empty() {
                 lines += &format!("{},{}\n", text_cell(&settings.name), result.token);
             }
@@ -114,14 +121,18 @@ fn report(mut tally: Tally, dry_run: bool, output: Output) -> Result<()> {
         .iter()
         .map(|(line, error)| json!({ "line": line, "error": error }))
         .collect();
+    let updated = match tally.updated {
+        0 => String::new(),
+        updated => format!(" ({updated} with new details)"),
+    };
     let text = format!(
-        "{} {}, {} already there, {} refused",
+        "{} {}, {} already there{updated}, {} refused",
         tally.added,
         if dry_run { "would be added" } else { "added" },
         tally.existing,
         errors.len()
     );
-    output.either(&json!({ "dry_run": dry_run, "added": tally.added, "existing": tally.existing, "errors": errors }), &text)?;
+    output.either(&json!({ "dry_run": dry_run, "added": tally.added, "existing": tally.existing, "updated": tally.updated, "errors": errors }), &text)?;
     if !tally.errors.is_empty() {
         bail!("some rows were refused; mend them and run the import again");
     }
@@ -131,19 +142,17 @@ fn report(mut tally: Tally, dry_run: bool, output: Output) -> Result<()> {
 /// The whole file is read first, so that one that is unreadable further down changes nothing.
 fn read(options: &Options, tally: &mut Tally) -> Result<Vec<(u64, MeterSettings)>> {
     let file = File::open(&options.file).map_err(|error| anyhow!("{error}; check the path"))?;
-    let mut table = Table::open(
-        file,
-        options.table,
-        &[NAME],
-        &[SUITE, STATION, PROVIDER, GROUPS],
-    )?;
-    let columns = [NAME, SUITE, STATION, PROVIDER, GROUPS].map(|names| table.column(names));
+    let mut table = Table::open(file, options.table, &[NAME], &OPTIONAL)?;
+    let columns = Columns::of(&table, &options.skip_column)?;
+    let mut unnamed = None;
     let (mut rows, mut first_lines) = (Vec::new(), HashMap::new());
     while let Some(row) = table.next_row()? {
         let parsed = row
             .map_err(|problem| (problem.line, problem.message))
             .and_then(|row| {
-                let settings = settings(&row, columns, &options.choices)
+                unnamed = unnamed.or_else(|| columns.unnamed_in(&row));
+                let settings = columns
+                    .settings(&row, &options.choices, options.moved_in)
                     .map_err(|error| (row.line(), error.to_string()))?;
                 match *first_lines
                     .entry(settings.name.clone())
@@ -164,34 +173,19 @@ fn read(options: &Options, tally: &mut Tally) -> Result<Vec<(u64, MeterSettings)
     table
         .encoding_notice()
         .inspect(|notice| eprintln!("{notice}"));
-    Ok(rows)
-}
-
-fn settings(row: &Row, columns: [Option<usize>; 5], choices: &Choices) -> Result<MeterSettings> {
-    let [name, suite, station, provider, groups] = columns.map(|column| {
-        column
-            .map(|column| row.cell(column))
-            .filter(|cell| !cell.is_empty())
-    });
-    let mut settings = choices.settings(name.context("the name is empty")?.to_owned());
-    gridseal_api::names::check_meter(&settings.name)?;
-    if let Some(suite) = suite {
-        settings.set_suite(
-            arguments::suite(&suite.to_lowercase())
-                .with_context(|| format!("{suite:?} is not peas, laka, salem or ban"))?,
-        );
+    let kept = columns
+        .attributes
+        .into_iter()
+        .map(|(_, name)| name)
+        .collect();
+    let mut left_out = columns.left_out;
+    left_out.extend(unnamed.map(|number| format!("number {number}, which has no header")));
+    for (what, names) in [("kept as attributes", kept), ("left out", left_out)] {
+        if !names.is_empty() {
+            eprintln!("columns {what}: {}", names.join(", "));
+        }
     }
-    // A spreadsheet capitalises words unasked, and these names have no capitals.
-    settings.station = station.map_or(settings.station, str::to_lowercase);
-    settings.provider = provider.map_or(settings.provider, str::to_lowercase);
-    settings.groups.extend(
-        groups
-            .unwrap_or_default()
-            .split([' ', ',', ';', '|'])
-            .filter(|group| !group.is_empty())
-            .map(str::to_lowercase),
-    );
-    Ok(settings)
+    Ok(rows)
 }
 
 /// Tokens are only ever added to the file: those of an earlier run still work.

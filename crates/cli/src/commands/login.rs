@@ -1,10 +1,11 @@
+//! `gridseal login`: a person's enrolment.
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use gridseal_api::names;
 use gridseal_api::v1::Role;
-use gridseal_runtime::TokenOptions;
-use gridseal_runtime::secret::JoinSecret;
+use gridseal_client::{JoinSecret, TokenOptions};
 
 use crate::Connection;
 

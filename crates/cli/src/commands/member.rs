@@ -1,6 +1,6 @@
 //! Services and people: the holders of X.509 certificates.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use gridseal_api::names;
 use gridseal_api::v1::{
     AddMemberRequest, Member, ReplaceMemberRequest, RevokeMemberRequest, Role,
@@ -8,6 +8,7 @@ use gridseal_api::v1::{
 };
 use serde_json::{Value, json};
 
+use super::service_move;
 use crate::Connection;
 use crate::arguments::TokenLifetime;
 use crate::output::{self, Output};
@@ -28,6 +29,9 @@ pub(crate) enum ServiceCommand {
         /// For a gateway: an aggregator, or a NAN gateway to make it a BAN gateway [default: the only aggregator]
         #[arg(long, value_name = "NAME")]
         upstream: Option<String>,
+        /// For a gateway: a second upstream, which gets its data while the first is away
+        #[arg(long, value_name = "NAME")]
+        standby: Option<String>,
         #[command(flatten)]
         token: TokenLifetime,
     },
@@ -38,6 +42,14 @@ pub(crate) enum ServiceCommand {
         #[arg(value_name = "HOST:PORT")]
         address: String,
     },
+    /// Change a gateway's upstream or standby. Its backlog and its meters' routes follow
+    #[command(
+        after_help = "Example:\n  gridseal service move north --upstream west --standby east"
+    )]
+    Move(service_move::GatewayOptions),
+    /// Give all of a station's meters to another, also those for which it is the standby
+    #[command(after_help = "Example:\n  gridseal service move-meters north --station south")]
+    MoveMeters(service_move::MetersOptions),
     #[command(flatten)]
     Shared(Shared),
 }
@@ -45,12 +57,17 @@ pub(crate) enum ServiceCommand {
 #[derive(clap::Subcommand)]
 pub(crate) enum OperatorCommand {
     /// Add a person, and print the token for `gridseal login`
-    #[command(after_help = "Example:\n  gridseal operator add billing --role read-only")]
+    #[command(
+        after_help = "Examples:\n  gridseal operator add billing --role read-only\n  gridseal operator add ann --role operator --provider acme"
+    )]
     Add {
         name: String,
-        /// admin: everything; operator: meters and commands; read-only: queries
-        #[arg(long, value_parser = ["admin", "operator", "read-only"])]
+        /// admin: everything; operator: meters and commands; read-only: queries; grid: feeder totals only
+        #[arg(long, value_parser = ["admin", "operator", "read-only", "grid"])]
         role: String,
+        /// Confine them to this provider's customers [default: your own reach]
+        #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new(), value_name = "NAME")]
+        provider: Option<String>,
         #[command(flatten)]
         token: TokenLifetime,
     },
@@ -90,14 +107,16 @@ pub(crate) async fn run_service(
             name,
             address,
             upstream,
+            standby,
             token,
         } => {
             let request = AddMemberRequest {
                 name,
                 address,
                 upstream: upstream.unwrap_or_default(),
+                standby: standby.unwrap_or_default(),
                 token_lifetime: token.token_lifetime,
-                role: 0,
+                ..Default::default()
             };
             add(request, &role, connection, output).await
         }
@@ -109,6 +128,12 @@ pub(crate) async fn run_service(
                 .await?;
             output.record(&row(&changed.into_inner().member.unwrap_or_default()))
         }
+        ServiceCommand::Move(options) => {
+            output.record(&row(&service_move::gateway(options, connection).await?))
+        }
+        ServiceCommand::MoveMeters(options) => {
+            service_move::meters(options, connection, output).await
+        }
         ServiceCommand::Shared(command) => run_shared(command, false, connection, output).await,
     }
 }
@@ -119,10 +144,16 @@ pub(crate) async fn run_operator(
     output: Output,
 ) -> Result<()> {
     match command {
-        OperatorCommand::Add { name, role, token } => {
+        OperatorCommand::Add {
+            name,
+            role,
+            provider,
+            token,
+        } => {
             add(
                 AddMemberRequest {
                     name,
+                    provider: provider.unwrap_or_default(),
                     token_lifetime: token.token_lifetime,
                     ..Default::default()
                 },
@@ -143,15 +174,17 @@ async fn add(
     output: Output,
 ) -> Result<()> {
     request.set_role(Role::from_name(role).unwrap_or_default());
-    output.token(
-        &connection
-            .registry()
-            .await?
-            .add_member(request)
-            .await?
-            .into_inner()
-            .token,
-    )
+    let (name, is_scoped) = (request.name.clone(), !request.provider.is_empty());
+    let mut registry = connection.registry().await?;
+    let added = registry.add_member(request).await?.into_inner();
+    // A registry that knows no scopes has just made a token for every provider.
+    if is_scoped && added.provider.is_empty() {
+        registry.revoke_member(RevokeMemberRequest { name }).await?;
+        bail!(
+            "the registry cannot scope a login to a provider; upgrade it, and choose another name"
+        );
+    }
+    output.token(&added.token)
 }
 
 async fn run_shared(
@@ -218,9 +251,12 @@ fn row(member: &Member) -> Value {
         "serial": member.serial,
         "expires": output::time(member.expire_time),
     });
-    if !member.role().is_person() {
+    if member.role().is_person() {
+        row["provider"] = member.provider.as_str().into();
+    } else {
         row["address"] = member.address.as_str().into();
         row["upstream"] = member.upstream.as_str().into();
+        row["standby"] = member.standby.as_str().into();
     }
     row
 }

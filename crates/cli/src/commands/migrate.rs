@@ -1,8 +1,10 @@
+//! `gridseal migrate`: moving a service's store into PostgreSQL.
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use gridseal_api::v1::Role;
-use gridseal_runtime::DatabaseOptions;
+use gridseal_runtime::{DatabaseOptions, audit};
 use gridseal_store::{Error, Store};
 
 const CACHE_BYTES: u64 = 64 << 20;
@@ -43,6 +45,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
         .database(role)
         .context("there is no database to move to; pass --database-url")?;
     let target = Store::connect(dir, format, &database, migrations)?;
+    audit::record_export(&source, super::backup::local_user(), "store.migrate").await?;
     let copy = target.write(move |to| {
         source.peek(|from| match role {
             Role::Provider => gridseal_provider::copy_into_sql(from, to),

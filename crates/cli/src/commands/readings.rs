@@ -1,23 +1,23 @@
-use std::collections::BTreeMap;
+//! The commands that query readings and use.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use gridseal_api::names;
+use gridseal_api::v1::activity_service_client::ActivityServiceClient;
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
 use gridseal_api::v1::{
-    EraseMeterRequest, GetSummaryRequest, GetTotalsRequest, Quantity, Reading,
-    StreamReadingsRequest, Total,
+    LeftOut, ListSeriesRequest, Quantity, Reading, SeriesStatus, StreamReadingsRequest,
 };
 use serde_json::{Value, json};
 use tonic::transport::Channel;
 
-use super::{export, gaps};
-use crate::Connection;
-use crate::arguments::{self, Period};
-use crate::output::{self, Output, watt_hours};
+use super::{completeness, export, gaps, summary, totals};
+use crate::arguments::Period;
+use crate::output::{self, Output};
+use crate::{Connection, customers};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Count and sum a meter's readings
+    /// Count a meter's readings, and show its use
     #[command(
         after_help = "Example:\n  gridseal readings summary flat-1 --from 2026-01-01 --to 2026-02-01"
     )]
@@ -45,31 +45,30 @@ pub(crate) enum Command {
         after_help = "Example:\n  gridseal readings gaps --all --from 2026-01-01 --to 2026-02-01"
     )]
     Gaps(gaps::Options),
-    /// Sum the energy of all meters at or below a gateway or aggregator, by interval
-    #[command(after_help = "Example:\n  gridseal readings totals gateway --interval 1d")]
-    Totals {
-        station: String,
-        /// The width of each total, counted from midnight UTC
-        #[arg(long, default_value = "1h", value_parser = arguments::duration, value_name = "DURATION")]
-        interval: prost_types::Duration,
-        /// Only this provider's meters [default: every provider's]
-        #[arg(long, value_name = "NAME")]
-        provider: Option<String>,
+    /// Report how much of each meter's use is measured, estimated or missing
+    #[command(
+        after_help = "Example:\n  gridseal readings completeness --all --from 2026-01-01 --to 2026-02-01 --incomplete"
+    )]
+    Completeness(completeness::Options),
+    /// Sum the use of a station's or a group's meters by period, and show a feeder's loss
+    #[command(
+        after_help = "Examples:\n  gridseal readings totals gateway --interval 1d --head feeder-1\n  gridseal readings totals --group north --interval 1month --timezone Europe/London"
+    )]
+    Totals(totals::Options),
+    /// Show what is missing of a meter's sealed items, as of the last that arrived
+    #[command(after_help = "Example:\n  gridseal readings series flat-1")]
+    Series {
         #[command(flatten)]
-        period: Period,
+        meter: Customer,
     },
+    /// Show a feeder's hourly totals across providers, withholding those of too few meters
+    #[command(after_help = "Example:\n  gridseal readings feeder gateway --month 2026-01")]
+    Feeder(super::feeder::Options),
     /// Print readings as they are stored, one to a line, until interrupted
     #[command(after_help = "Example:\n  gridseal readings watch --json")]
     Watch(super::watch::Options),
-    /// Delete a meter's readings, alarms and commands for good
-    #[command(after_help = "Example:\n  gridseal readings erase flat-1 --yes")]
-    Erase {
-        #[command(flatten)]
-        meter: Customer,
-        /// Confirm that the data is to go
-        #[arg(long)]
-        yes: bool,
-    },
+    #[command(flatten)]
+    Correct(super::corrections::Command),
 }
 
 #[derive(clap::Args)]
@@ -82,48 +81,28 @@ pub(crate) struct Customer {
 }
 
 impl Customer {
-    async fn client(&self, connection: &Connection) -> Result<ReadingServiceClient<Channel>> {
+    async fn provider(&self, connection: &Connection) -> Result<Channel> {
         connection
             .provider_of(&self.name, self.provider.as_deref())
             .await
-            .map(ReadingServiceClient::new)
     }
 }
 
 pub(crate) async fn run(command: Command, connection: &Connection, output: Output) -> Result<()> {
     match command {
         Command::Summary { meter, period } => {
-            let request = GetSummaryRequest {
-                meter: meter.name.clone(),
-                range: period.range()?,
-            };
-            let summary = meter
-                .client(connection)
-                .await?
-                .get_summary(request)
-                .await?
-                .into_inner();
-            output.record(&json!({
-                "meter": meter.name,
-                "readings": summary.readings,
-                "import_wh": watt_hours(summary.import_milliwatt_hours),
-                "export_wh": watt_hours(summary.export_milliwatt_hours),
-                "import_milliwatt_hours": summary.import_milliwatt_hours,
-                "export_milliwatt_hours": summary.export_milliwatt_hours,
-                "first_start_utc": output::time(summary.first_start),
-                "last_end_utc": output::time(summary.last_end),
-                "corrections": summary.corrections,
-                "last_heard": output::time(summary.last_heard),
-            }))
+            let (range, provider) = (period.range()?, meter.provider(connection).await?);
+            if meter.provider.is_none() {
+                customers::mention_former_provider_of(&meter.name, &period, connection).await?;
+            }
+            summary::run(meter.name, range, provider, output).await
         }
         Command::List { meter, period } => {
             let request = StreamReadingsRequest {
                 meter: meter.name.clone(),
                 range: period.range()?,
             };
-            let mut pages = meter
-                .client(connection)
-                .await?
+            let mut pages = ReadingServiceClient::new(meter.provider(connection).await?)
                 .stream_readings(request)
                 .await?
                 .into_inner();
@@ -135,81 +114,41 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             }
             list.finish()
         }
-        Command::Export(options) => export::run(options, connection, output).await,
-        Command::Gaps(options) => gaps::run(options, connection, output).await,
-        Command::Totals {
-            station,
-            interval,
-            provider,
-            period,
-        } => {
-            let request = GetTotalsRequest {
-                station,
-                range: period.range()?,
-                interval: Some(interval),
-            };
-            totals(request, provider.as_deref(), connection, output).await
-        }
-        Command::Watch(options) => super::watch::readings(options, connection, output).await,
-        Command::Erase { meter, yes } => {
-            ensure!(
-                yes,
-                "this deletes all of the meter's data for good; pass --yes to go ahead"
-            );
-            let erased = meter
-                .client(connection)
-                .await?
-                .erase_meter(EraseMeterRequest { meter: meter.name })
-                .await?
-                .into_inner()
-                .readings;
-            output.either(
-                &json!({ "erased_readings": erased }),
-                &format!("erased {erased} readings"),
+        Command::Series { meter } => {
+            let mut provider = ActivityServiceClient::new(meter.provider(connection).await?);
+            let request = ListSeriesRequest { meter: meter.name };
+            let listed = provider.list_series(request).await?.into_inner();
+            output.table(
+                "series",
+                listed.series.iter().map(series_row).collect::<Vec<_>>(),
             )
         }
+        Command::Export(options) => export::run(options, connection, output).await,
+        Command::Gaps(options) => gaps::run(options, connection, output).await,
+        Command::Completeness(options) => completeness::run(options, connection, output).await,
+        Command::Feeder(options) => super::feeder::run(options, connection, output).await,
+        Command::Totals(options) => totals::run(options, connection, output).await,
+        Command::Watch(options) => super::watch::readings(options, connection, output).await,
+        Command::Correct(command) => super::corrections::run(command, connection, output).await,
     }
 }
 
-async fn totals(
-    request: GetTotalsRequest,
-    provider: Option<&str>,
-    connection: &Connection,
-    output: Output,
-) -> Result<()> {
-    let mut merged = BTreeMap::<i64, Total>::new();
-    for provider in connection.providers(provider).await? {
-        let mut client = ReadingServiceClient::new(connection.channel(&provider).await?);
-        for total in client
-            .get_totals(request.clone())
-            .await?
-            .into_inner()
-            .totals
-        {
-            let sum = merged
-                .entry(total.start.unwrap_or_default().seconds)
-                .or_insert(Total {
-                    start: total.start,
-                    ..Total::default()
-                });
-            sum.import_milliwatt_hours = sum
-                .import_milliwatt_hours
-                .saturating_add(total.import_milliwatt_hours);
-            sum.export_milliwatt_hours = sum
-                .export_milliwatt_hours
-                .saturating_add(total.export_milliwatt_hours);
-            sum.meters += total.meters;
-        }
-    }
-    let row = |total: Total| {
-        json!({
-            "start": output::time(total.start),
-            "import_wh": watt_hours(total.import_milliwatt_hours),
-            "export_wh": watt_hours(total.export_milliwatt_hours),
-            "meters": total.meters,
-        })
+fn series_row(series: &SeriesStatus) -> Value {
+    let end = if series.end_verified {
+        "verified"
+    } else {
+        "unverified"
     };
-    output.table("totals", merged.into_values().map(row))
+    json!({
+        "series": series.id,
+        "as_of": output::time(series.update_time),
+        "items": series.items,
+        "missing": series.missing,
+        "lost": series.lost,
+        "unopened": series.unopened,
+        "ended": output::time(series.end_time),
+        "end": series.end_time.map(|_| end),
+    })
 }
 
 pub(super) fn row(reading: &Reading) -> Value {
@@ -230,5 +169,7 @@ pub(super) fn row(reading: &Reading) -> Value {
         "quality": names::of_variant(reading.quality()),
         "restarted": reading.restarted,
         "received": output::time(reading.receive_time),
+        "sealed": reading.sealed,
+        "left_out": (reading.left_out() != LeftOut::Unspecified).then(|| names::of_variant(reading.left_out())),
     })
 }

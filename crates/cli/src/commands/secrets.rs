@@ -1,3 +1,5 @@
+//! `gridseal secrets`: writing join secrets.
+
 use std::io::Write;
 use std::path::PathBuf;
 

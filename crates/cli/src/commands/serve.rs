@@ -1,7 +1,8 @@
+//! `gridseal serve`: running one service.
+
 use std::sync::atomic::Ordering;
 
 use anyhow::Result;
-use gridseal_runtime::process;
 use gridseal_runtime::server::bind_error;
 use gridseal_telemetry::Telemetry;
 
@@ -44,7 +45,7 @@ enum Service {
 }
 
 pub(crate) async fn run(options: Options) -> Result<()> {
-    let shutdown = process::shutdown_signal()?;
+    let shutdown = gridseal_process::shutdown_signal()?;
     if options.stop_with_stdin {
         let shutdown = shutdown.clone();
         std::thread::spawn(move || {

@@ -3,8 +3,7 @@
 use anyhow::{Result, ensure};
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
 use gridseal_api::v1::{Member, WatchReadingsRequest};
-use gridseal_runtime::Backoff;
-use gridseal_runtime::process::describe;
+use gridseal_process::{Backoff, describe};
 use serde_json::json;
 use tonic::transport::Channel;
 use tonic::{Code, Status};

@@ -57,7 +57,7 @@ pub(super) fn draw(window: &Window, bars: &[Bar]) -> Markup {
                     title { (label(window.view, bar)) ": " (describe(bar)) }
                     @if is_gap(bar) {
                         rect.gap x=(percent(index)) width=(percent(1.0)) height=(PLOT_HEIGHT) {}
-                    } @else if bar.covered_seconds() > 0 {
+                    } @else if bar.covered_seconds > 0 {
                         // A true zero is a sliver, so that it does not look like a gap.
                         @let (up, down) = (scale.pixels(bar.import.unwrap_or(0)).max(1.0), scale.pixels(bar.export.unwrap_or(0)));
                         rect.import x=(percent(index + 0.12)) width=(percent(0.76)) y=(zero - up) height=(up) {}
@@ -87,11 +87,11 @@ fn has_ended(bar: &Bar) -> bool {
 }
 
 fn is_gap(bar: &Bar) -> bool {
-    bar.covered_seconds() == 0 && has_ended(bar)
+    bar.covered_seconds == 0 && has_ended(bar)
 }
 
 fn is_partial(bar: &Bar) -> bool {
-    (1..bar.seconds).contains(&bar.covered_seconds()) && has_ended(bar)
+    (1..bar.seconds).contains(&bar.covered_seconds) && has_ended(bar)
 }
 
 fn label(view: View, bar: &Bar) -> String {

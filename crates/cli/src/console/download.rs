@@ -1,3 +1,5 @@
+//! A meter's readings as a CSV file.
+
 use std::io::{BufWriter, Seek};
 
 use anyhow::Result;
@@ -7,7 +9,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use gridseal_api::time;
 use gridseal_formats::export::{ExportFormat, ExportOptions, Exporter};
-use gridseal_runtime::process::describe;
+use gridseal_process::describe;
 use tokio_util::io::ReaderStream;
 
 use super::Console;
@@ -44,9 +46,10 @@ pub(super) async fn csv(State(console): State<Console>, Query(choice): Query<Cho
 async fn export(console: &Console, choice: &Choice) -> Result<std::fs::File> {
     let mut options = ExportOptions::new(ExportFormat::Csv, time::now().try_into()?);
     options.zone = console.zone.clone();
-    if let Some(date) = choice.date()? {
-        options.range = Window::around(date, choice.view, &console.zone)?.times();
-    }
+    let times = match choice.date()? {
+        Some(date) => Window::around(date, choice.view, &console.zone)?.times(),
+        None => 0..u32::MAX,
+    };
     let meter = Customer::named(
         choice.name.clone(),
         console
@@ -55,10 +58,7 @@ async fn export(console: &Console, choice: &Choice) -> Result<std::fs::File> {
             .provider_of(&choice.name, None)
             .await?,
     );
-    let (times, mut exporter) = (
-        options.range.clone(),
-        Exporter::new(BufWriter::new(tempfile::tempfile()?), options)?,
-    );
+    let mut exporter = Exporter::new(BufWriter::new(tempfile::tempfile()?), options)?;
     meter
         .read(times, |reading| Ok(exporter.write(&meter.name, reading)?))
         .await?;

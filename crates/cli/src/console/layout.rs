@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use gridseal_api::names;
 use gridseal_api::v1::{Alarm, AlarmKind, Standing};
-use gridseal_runtime::process::describe;
+use gridseal_process::describe;
 use maud::{DOCTYPE, Markup, html};
 
 use super::{Console, text};

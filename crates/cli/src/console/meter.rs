@@ -1,3 +1,5 @@
+//! The page of one meter.
+
 use std::collections::VecDeque;
 
 use anyhow::{Context, Result};
@@ -77,7 +79,9 @@ async fn facts(console: &Console, connection: &Connection, name: &str) -> Result
         dl.facts {
             div { dt { "Standing" } dd { (layout::standing(standing)) } }
             div { dt { "Suite" } dd { (names::of_variant(settings.suite())) } }
+            div { dt { "Sealed" } dd { @if meter.sealed { "yes" } @else { "no" } } }
             div { dt { "Station" } dd { (settings.station) @if meter.moving { " (moving)" } } }
+            @if !settings.standby.is_empty() { div { dt { "Standby" } dd { (settings.standby) } } }
             div { dt { "Provider" } dd { (settings.provider) } }
             @if !settings.groups.is_empty() { div { dt { "Groups" } dd { (settings.groups.join(", ")) } } }
             div { dt { "Certificate expires" } dd { (text::moment(meter.expire_time, &console.zone)) } }
@@ -143,7 +147,7 @@ async fn energy(console: &Console, provider: &Channel, choice: &Choice) -> Resul
                 button { "Go" }
             }
         }
-        @if bars.iter().all(|bar| bar.covered_seconds() == 0) {
+        @if bars.iter().all(|bar| bar.covered_seconds == 0) {
             p.empty { "There are no readings of energy in this " (names::of_variant(choice.view)) "." }
         } @else {
             dl.totals {
@@ -178,13 +182,13 @@ async fn commands(console: &Console, provider: &Channel, meter: &str) -> Result<
         let tone = match command.state() {
             CommandState::Executed => "good",
             CommandState::Failed => "bad",
-            CommandState::Expired => "warn",
+            CommandState::Expired | CommandState::Cancelling | CommandState::TooLate => "warn",
             _ => "plain",
         };
         html! {
             td { (text::moment(command.create_time, &console.zone)) }
             td { (text::words(command.action())) @if let Some(argument) = argument { " " (argument) } }
-            td title=(command.failure) { (badge(tone, &names::of_variant(command.state()))) }
+            td title={ (command.failure) (command.cancellation) } { (badge(tone, &names::of_variant(command.state()))) }
             td { (command.sender.rsplit('/').next().unwrap_or_default()) }
         }
     };

@@ -1,3 +1,5 @@
+//! The page that lists meters.
+
 use axum::extract::{Query, State};
 use axum::response::Response;
 use gridseal_api::names;

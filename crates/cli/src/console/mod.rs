@@ -24,7 +24,6 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use gridseal_api::hash_secret;
-use gridseal_runtime::process;
 use gridseal_runtime::server::bind_error;
 use jiff::tz::TimeZone;
 use tokio::net::TcpListener;
@@ -97,7 +96,7 @@ pub(crate) async fn run(options: Options, connection: &Connection) -> Result<()>
             guard,
         ));
 
-    let stop = process::shutdown_signal()?;
+    let stop = gridseal_process::shutdown_signal()?;
     writeln!(
         std::io::stdout(),
         "http://{}/{token}/",

@@ -1,3 +1,5 @@
+//! The first page: the fleet, the services, alarms and expiring certificates.
+
 use anyhow::Result;
 use axum::extract::State;
 use axum::response::Response;
@@ -5,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use gridseal_api::time;
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
 use gridseal_api::v1::{CountMetersRequest, GetActivityRequest, GetActivityResponse, Role};
-use gridseal_runtime::process::describe;
+use gridseal_process::describe;
 use maud::{Markup, html};
 
 use super::layout::{self, Section, badge, card, table};

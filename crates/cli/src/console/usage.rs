@@ -1,17 +1,18 @@
 //! A day, week or month of one meter's energy, as bars.
 
-use std::convert::Infallible;
 use std::ops::Range;
 
 use anyhow::Result;
-use gridseal_formats::series::{Period, Sum, Sums, Total};
+use gridseal_api::v1::StreamUsageRequest;
+use gridseal_formats::series::{Calendar, Period, Periods};
 use gridseal_protocol::reading::Quantity;
 use jiff::civil::{Date, Time};
 use jiff::tz::TimeZone;
-use jiff::{Span, ToSpan, ZonedDateTime};
+use jiff::{ToSpan, ZonedDateTime};
 use serde::Deserialize;
 
 use crate::customers::Customer;
+use crate::usage;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -36,14 +37,8 @@ pub(super) struct Bar {
     /// `None` where the meter has sent nothing of the kind, which is not the same as zero.
     pub(super) import: Option<u64>,
     pub(super) export: Option<u64>,
-    /// For how many seconds there is data, of import and of export.
-    covered: [u32; 2],
-}
-
-impl Bar {
-    pub(super) fn covered_seconds(&self) -> u32 {
-        self.covered[0].max(self.covered[1])
-    }
+    /// For how long there is data, of import or of export, whichever is longer.
+    pub(super) covered_seconds: u32,
 }
 
 impl Window {
@@ -77,63 +72,47 @@ impl Window {
         unix(&self.start)..unix(&self.end)
     }
 
-    fn step(&self) -> (Period, Span) {
-        match self.view {
-            View::Day => (Period::HalfHour, 30.minutes()),
-            View::Week => (Period::Hour, 1.hour()),
-            View::Month => (Period::Day, 1.day()),
-        }
-    }
-
     /// Every step of the window, with or without data.
     pub(super) async fn bars(&self, meter: &Customer) -> Result<Vec<Bar>> {
-        let ((period, step), mut bars, mut start) = (self.step(), Vec::new(), self.start.clone());
-        while start < self.end {
-            let next = start.checked_add(step)?;
+        let period = match self.view {
+            View::Day => Period::HalfHour,
+            View::Week => Period::Hour,
+            View::Month => Period::Day,
+        };
+        let (times, zone) = (self.times(), self.start.time_zone());
+        // The steps are sent as times, since this machine's zone may have no name.
+        let mut steps = Periods::new(times.clone(), Some(Calendar::new(period, zone.clone())));
+        let request = StreamUsageRequest {
+            range: usage::range(&times),
+            cuts: steps
+                .starting_at(times.start)
+                .map(|step| step.end)
+                .collect(),
+            ..Default::default()
+        };
+        let (mut rows, mut bars) = (meter.usage(request).await?, Vec::new());
+        while let Some(row) = rows.next().await? {
+            let seconds = row.times.end - row.times.start;
+            let [import, export] = [Quantity::Import, Quantity::Export].map(|quantity| {
+                let amount = row.amounts.get(&quantity)?;
+                let covered = seconds.saturating_sub(amount.missing_seconds as u32);
+                (covered > 0 || amount.value > 0).then_some((amount.value, covered))
+            });
             bars.push(Bar {
-                seconds: unix(&next) - unix(&start),
-                start: std::mem::replace(&mut start, next),
-                import: None,
-                export: None,
-                covered: [0; 2],
+                start: self
+                    .start
+                    .checked_add(i64::from(row.times.start - times.start).seconds())?,
+                seconds,
+                import: import.map(|(value, _)| value),
+                export: export.map(|(value, _)| value),
+                covered_seconds: [import, export]
+                    .iter()
+                    .flatten()
+                    .map(|known| known.1)
+                    .max()
+                    .unwrap_or(0),
             });
         }
-        let mut add = |Sum {
-                           reading,
-                           covered_seconds,
-                       }: Sum| {
-            let place = bars
-                .partition_point(|bar| unix(&bar.start) <= reading.time)
-                .checked_sub(1);
-            if let Some(bar) = place
-                .filter(|_| self.times().contains(&reading.time))
-                .map(|place| &mut bars[place])
-            {
-                let (energy, covered) = match reading.channel.quantity {
-                    Quantity::Import => (&mut bar.import, &mut bar.covered[0]),
-                    Quantity::Export => (&mut bar.export, &mut bar.covered[1]),
-                    _ => return Ok::<_, Infallible>(()),
-                };
-                (*energy, *covered) = (
-                    Some(energy.unwrap_or(0).saturating_add(reading.value)),
-                    covered.saturating_add(covered_seconds),
-                );
-            }
-            Ok(())
-        };
-        let (mut total, mut sums) = (
-            Total::default(),
-            Sums::new(period, self.start.time_zone().clone()),
-        );
-        let times = meter.reach(self.times()).await?;
-        meter
-            .read(times, |reading| {
-                Ok(total
-                    .push(reading)
-                    .map_or(Ok(()), |used| sums.push(used, &mut add))?)
-            })
-            .await?;
-        sums.finish().into_iter().try_for_each(add)?;
         Ok(bars)
     }
 }

@@ -212,9 +212,6 @@ impl Feed {
 impl Encode for Feed {
     fn write(&mut self, out: &mut dyn Write, meter: &str, item: Item) -> Result<bool, ExportError> {
         let mut reading = item.reading;
-        if reading.quality == Quality::Null && reading.value == 0 {
-            return Ok(false);
-        }
         if item.is_partial() {
             reading.quality = Quality::Estimated;
         }

@@ -45,9 +45,9 @@ fn market_time(seconds: impl Into<i64>, layout: &str) -> String {
 
 impl Nem12 {
     pub(super) fn start(out: &mut dyn Write, options: &ExportOptions) -> Result<Self, ExportError> {
-        if options.period == Some(Period::Month) {
+        if matches!(options.period, Some(Period::Week | Period::Month)) {
             return Err(ExportError::Unrepresentable(
-                "NEM12 holds days, so it cannot be summed by month".into(),
+                "NEM12 holds days, so it cannot be summed by week or month".into(),
             ));
         }
         let (from, to) = (
@@ -180,7 +180,7 @@ impl Encode for Nem12 {
             Quality::Final => "F",
             Quality::Actual | Quality::ClockSuspect => "A",
         };
-        // A half hour can have one part from a total and another from tariff 1.
+        // A half hour can have one part from an interval and another from a register.
         let slot = &mut day.intervals[(since_midnight / seconds) as usize];
         *slot = (slot.0.saturating_add(reading.value), flag);
         Ok(true)

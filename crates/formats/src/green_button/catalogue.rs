@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use gridseal_protocol::reading::{Channel, Kind, Quantity};
 
-use crate::{Error, Unit};
+use crate::unit::Measure;
+use crate::{CalorificValue, Error, Unit};
 
 /// The memory for the links of usage points, meter readings and reading types.
 const MAX_BYTES: usize = 4 * 1024 * 1024;
@@ -61,49 +62,75 @@ pub(super) struct Meaning {
     service: Option<i16>,
 }
 
+/// What the values of a series are.
+#[derive(Clone, Copy)]
+pub(super) struct Series {
+    pub(super) channel: Channel,
+    pub(super) unit: Unit,
+    /// For net values, the quantity of those below zero.
+    pub(super) below_zero: Option<Quantity>,
+}
+
 impl Meaning {
-    /// The channel and unit of the series, unless no channel holds it.
-    pub(super) fn channel(&self) -> Option<(Channel, Unit)> {
-        let ReadingType {
-            accumulation,
-            commodity,
-            flow,
-            time_of_use,
-            uom,
-            ..
-        } = self.reading_type;
-        let unit = Unit::from_symbol(match uom? {
-            42 => "m3",
+    fn unit(&self) -> Option<Unit> {
+        Unit::from_symbol(match self.reading_type.uom? {
+            42 | 166 | 167 => "m3",
             72 => "Wh",
             73 => "varh",
             119 => "ft3",
             128 => "USgal",
             134 => "L",
+            169 => "therm",
             _ => return None,
-        })?;
-        let is_export = match flow {
-            None | Some(0 | 1) => false,
-            Some(19) => true,
+        })
+    }
+
+    fn is_gas(&self) -> bool {
+        self.reading_type.commodity == Some(7) || self.service == Some(1)
+    }
+
+    pub(super) fn is_gas_energy(&self) -> bool {
+        self.unit().is_some_and(|unit| {
+            unit.measure == Measure::Heat || unit.measure == Measure::Active && self.is_gas()
+        })
+    }
+
+    /// `None` if no channel holds the series.
+    pub(super) fn series(&self, heat: Option<CalorificValue>) -> Option<Series> {
+        let reading_type = self.reading_type;
+        let kind = match reading_type.accumulation {
+            Some(1..=3) => Kind::Register,
+            _ => Kind::Interval,
+        };
+        let (is_export, is_net) = match reading_type.flow {
+            None | Some(0 | 1) => (false, false),
+            Some(19) => (true, false),
+            Some(4) if kind == Kind::Interval => (false, true),
             _ => return None,
         };
-        let quantity = match (unit.electrical(is_export), commodity, self.service) {
-            (None, Some(7), _) | (None, _, Some(1)) => Quantity::Gas,
+        let mut unit = self.unit()?;
+        let quantity = match (
+            unit.electrical(is_export),
+            reading_type.commodity,
+            self.service,
+        ) {
+            _ if self.is_gas_energy() => {
+                unit = unit.as_gas_volume(heat?)?;
+                Quantity::Gas
+            }
+            (None, ..) if self.is_gas() => Quantity::Gas,
             (None, Some(9), _) | (None, _, Some(2)) => Quantity::Water,
             (Some(quantity), None | Some(0..=2), None | Some(0)) => quantity,
             _ => return None,
         };
-        let kind = if matches!(accumulation, Some(1..=3)) {
-            Kind::Register
-        } else {
-            Kind::Interval
-        };
-        Some((
-            Channel {
-                tariff: time_of_use,
+        Some(Series {
+            channel: Channel {
+                tariff: reading_type.time_of_use,
                 ..Channel::total(quantity, kind)
             },
             unit,
-        ))
+            below_zero: unit.electrical(true).filter(|_| is_net),
+        })
     }
 }
 

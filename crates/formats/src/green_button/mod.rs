@@ -1,8 +1,8 @@
 //! Green Button: NAESB ESPI resources in an Atom feed.
 
 mod catalogue;
+mod ranking;
 mod value;
-mod xml;
 
 use std::collections::VecDeque;
 use std::io::Read;
@@ -10,13 +10,14 @@ use std::io::Read;
 use gridseal_protocol::reading::Quality;
 
 use self::catalogue::{Catalogue, Links, Meaning, ReadingType, Resource};
+use self::ranking::Ranking;
 use self::value::{Value, emit, quality};
-use self::xml::{Node, Xml};
-use crate::Error;
 use crate::decimal::Decimal;
 use crate::error::quoted;
 use crate::reader::Progress;
 use crate::sink::Sink;
+use crate::xml::{Node, Xml};
+use crate::{CalorificValue, Error, ReadOptions};
 
 /// How many values may come before the entries that say what they mean.
 const MAX_WAITING: usize = 110_000;
@@ -50,12 +51,14 @@ pub(crate) struct GreenButton<R> {
     flaw: Option<String>,
     waiting: Vec<Block>,
     ready: VecDeque<(Meaning, VecDeque<Value>)>,
+    ranking: Ranking,
+    heat: Option<CalorificValue>,
     is_espi: bool,
     is_at_end: bool,
 }
 
 impl<R: Read> GreenButton<R> {
-    pub(crate) fn new(input: R) -> Self {
+    pub(crate) fn new(input: R, options: &ReadOptions) -> Self {
         Self {
             xml: Xml::new(input),
             catalogue: Catalogue::default(),
@@ -64,14 +67,21 @@ impl<R: Read> GreenButton<R> {
             flaw: None,
             waiting: Vec::new(),
             ready: VecDeque::new(),
+            ranking: Ranking::default(),
+            heat: options.gas_kwh_per_m3,
             is_espi: false,
             is_at_end: false,
         }
     }
 
     pub(crate) fn step(&mut self, sink: &mut Sink) -> Result<Progress, Error> {
+        let is_last = self.is_at_end && self.ready.is_empty();
+        if self.ranking.release(BATCH, is_last, sink) {
+            return Ok(Progress::More);
+        }
         if let Some((meaning, values)) = self.ready.front_mut() {
-            emit(meaning, values.drain(..values.len().min(BATCH)), sink)?;
+            let batch = values.drain(..values.len().min(BATCH));
+            emit(meaning, self.heat, batch, &mut self.ranking, sink)?;
             if values.is_empty() {
                 self.ready.pop_front();
             }
@@ -91,19 +101,29 @@ impl<R: Read> GreenButton<R> {
                     None,
                 );
             }
-            Some(Node::Link { relation, target }) if self.xml.place().0 == "entry" => {
-                self.link(&relation, target)?
-            }
-            Some(Node::Close(text)) => self.close(&text, sink)?,
+            Some(Node::Open) if self.xml.place() == ("entry", "link") => self.link()?,
+            Some(Node::Close(text)) => self.close(text.trim(), sink)?,
             Some(_) => {}
             None => self.finish()?,
         }
         Ok(Progress::More)
     }
 
-    fn link(&mut self, relation: &str, target: String) -> Result<(), Error> {
+    fn link(&mut self) -> Result<(), Error> {
+        let address = |name| {
+            Some(
+                self.xml
+                    .attribute(name)?
+                    .trim()
+                    .trim_end_matches('/')
+                    .to_owned(),
+            )
+        };
+        let Some((relation, target)) = address("rel").zip(address("href")) else {
+            return Ok(());
+        };
         let links = &mut self.entry.links;
-        match relation {
+        match &*relation {
             "self" => links.own = target,
             "up" => links.up = target,
             "related" => links.related.push(target),

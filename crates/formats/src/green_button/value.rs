@@ -2,11 +2,13 @@
 
 use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
 
-use super::catalogue::{Meaning, ReadingType};
+use super::catalogue::{Meaning, ReadingType, Series};
+use super::ranking::{Candidate, Ranking};
 use crate::decimal::Decimal;
 use crate::sink::Sink;
 use crate::time::span;
-use crate::{Error, Unit};
+use crate::unit::GAS_ENERGY_NOTICE;
+use crate::{CalorificValue, Error};
 
 /// An IntervalReading.
 #[derive(Clone, Copy, Default)]
@@ -30,64 +32,92 @@ pub(super) fn quality(code: Option<i16>) -> Quality {
 
 pub(super) fn emit(
     meaning: &Meaning,
+    heat: Option<CalorificValue>,
     values: impl ExactSizeIterator<Item = Value>,
+    ranking: &mut Ranking,
     sink: &mut Sink,
 ) -> Result<(), Error> {
     let Some(meter) = sink.meter(&meaning.meter)? else {
         return Ok(());
     };
     let reading_type = &meaning.reading_type;
-    let Some((channel, unit)) = meaning.channel() else {
+    let Some(series) = meaning.series(heat) else {
         let [uom, flow] = [reading_type.uom, reading_type.flow].map(|code| code.unwrap_or(0));
-        sink.notice(format!(
-            "the series with uom {uom} and flowDirection {flow} is not read; only forward and reverse electrical energy and volumes are"
-        ));
-        sink.tally.other_readings += values.len() as u64;
+        let notice = match meaning.is_gas_energy() {
+            true => GAS_ENERGY_NOTICE.into(),
+            false => format!(
+                "the series with uom {uom} and flowDirection {flow} is not read; only electrical energy and volumes are"
+            ),
+        };
+        sink.unread(values.len() as u64, notice);
         return Ok(());
     };
-    if channel.kind == Kind::Register {
+    if series.channel.kind == Kind::Register {
         sink.notice("a series whose accumulationBehaviour is cumulative is read as a register");
     }
+    let is_converted = meaning.is_gas_energy();
     for value in values {
         let line = value.line.into();
-        match (value.interval(reading_type, channel.kind), value.number) {
-            (Err(why), _) => sink.bad_row(line, why),
-            (Ok((time, seconds)), None) => sink.empty(line, time, seconds),
-            (Ok((time, seconds)), Some(number)) => {
-                match amount(number.times_ten_to(reading_type.multiplier), channel, unit) {
-                    Ok(amount) => {
-                        let quality = quality(value.quality.or(reading_type.quality));
-                        sink.reading(
-                            &meter,
-                            line,
-                            Reading {
-                                channel,
-                                time,
-                                seconds,
-                                value: amount,
-                                quality,
-                                restarted: false,
-                            },
-                        );
-                    }
-                    Err(why) => sink.bad_row(line, why),
-                }
+        let ((time, seconds), number) = match (
+            value.interval(reading_type, series.channel.kind),
+            value.number,
+        ) {
+            (Ok(interval), Some(number)) => {
+                (interval, number.times_ten_to(reading_type.multiplier))
             }
+            (Ok((time, seconds)), None) => {
+                sink.empty(line, time, seconds);
+                continue;
+            }
+            (Err(why), _) => {
+                sink.bad_row(line, why);
+                continue;
+            }
+        };
+        let Some((quantity, opposite)) = direction(series, number) else {
+            sink.misfit(
+                line,
+                "the value is negative in a series of consumption",
+                None,
+            );
+            continue;
+        };
+        if opposite.is_none() && quantity == Quantity::Export && sink.reverses_export(line, number)
+        {
+            continue;
         }
+        let Some(amount) = series.unit.value(number, 0) else {
+            sink.bad_row(line, "the value is too large");
+            continue;
+        };
+        ranking.push(Candidate {
+            meter: meter.clone(),
+            line: value.line,
+            reading: Reading {
+                channel: Channel {
+                    quantity,
+                    ..series.channel
+                },
+                time,
+                seconds,
+                value: amount,
+                quality: quality(value.quality.or(reading_type.quality)),
+                restarted: false,
+            },
+            opposite,
+            is_converted,
+        });
     }
     Ok(())
 }
 
-fn amount(number: Decimal, channel: Channel, unit: Unit) -> Result<u64, &'static str> {
-    if number.is_negative()
-        && !matches!(
-            channel.quantity,
-            Quantity::Export | Quantity::ReactiveExport
-        )
-    {
-        return Err("the value is negative in a series of consumption");
+/// The quantity of `number`, and for a net value the other one; `None` if it cannot have its sign.
+fn direction(series: Series, number: Decimal) -> Option<(Quantity, Option<Quantity>)> {
+    match (series.channel.quantity, series.below_zero) {
+        (above, Some(below)) if number.is_negative() => Some((below, Some(above))),
+        (export @ (Quantity::Export | Quantity::ReactiveExport), _) => Some((export, None)),
+        (quantity, below) => (!number.is_negative()).then_some((quantity, below)),
     }
-    unit.value(number, 0).ok_or("the value is too large")
 }
 
 impl Value {

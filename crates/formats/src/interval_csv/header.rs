@@ -1,13 +1,73 @@
 //! Tells the header from the title rows above it.
 
+use std::io::BufRead;
+
+use super::rows::time_columns;
 use super::stamp::Stamp;
+use super::time_columns::When;
 use super::values::split_unit;
 use super::vocabulary::{Flow, Meaning, Role, is_missing};
-use crate::CsvOptions;
-use crate::table::{self, Row};
+use crate::table::{self, Body, MAX_TITLE_LINES, Records, Row, find_row};
+use crate::{CsvOptions, Error, ReadOptions};
+
+/// Columns further to the right are read only if a flag names them.
+pub(super) const MAX_COLUMNS: usize = 512;
+
+/// What the top of an input shows.
+pub(crate) enum Heading<R> {
+    /// The rows below the header, and the title rows above it.
+    Table(Body<R>, Vec<Row>),
+    /// No header, and no rows that might be readings all the same.
+    Prose,
+    Unknown,
+}
+
+pub(crate) fn find_header<R: BufRead>(
+    input: R,
+    options: &ReadOptions,
+) -> Result<Heading<R>, Error> {
+    let mut records = Records::new(input);
+    let score = |rows: &[Row]| match &rows[0] {
+        row if time_columns(row).is_some() => Some(usize::MAX),
+        row if is_numbered_data(row, &options.csv) => Some(0),
+        _ => header_score(rows, &options.csv),
+    };
+    let Some(top) = find_row(&mut records, options.table.delimiter, score)? else {
+        for delimiter in [',', ';', '\t', '|'] {
+            let rows = records.preview(MAX_TITLE_LINES, delimiter)?;
+            if rows.iter().filter(|row| may_be_reading(row)).count() > 1 {
+                return Ok(Heading::Unknown);
+            }
+        }
+        return Ok(Heading::Prose);
+    };
+    if is_numbered_data(&top, &options.csv) && time_columns(&top).is_none() {
+        let body = Body::new(records, 1, Row::default());
+        return Ok(Heading::Table(body, Vec::new()));
+    }
+    let mut titles = records.preview(MAX_TITLE_LINES, records.delimiter)?;
+    titles.retain(|row| row.line() < top.line());
+    let body = Body::new(records, top.line() + 1, top);
+    Ok(Heading::Table(body, titles))
+}
+
+fn may_be_reading(row: &Row) -> bool {
+    let is_figure = |cell: &&str| cell.starts_with(|c: char| c.is_ascii_digit());
+    row.cells().filter(is_figure).count() > 1
+}
+
+/// Whether `row` is the header of another table with its times where `when` has them.
+pub(super) fn is_header(row: &Row, when: When) -> bool {
+    header_roles(row, &CsvOptions::default()).is_some_and(|roles| {
+        let is_time = |(index, role): &(usize, Role)| {
+            Some(*index) == when.date && matches!(role, Role::Time(_))
+        };
+        roles.iter().any(is_time)
+    })
+}
 
 /// How well `rows[0]` serves as the header of the rows below it.
-pub(super) fn header_score(rows: &[Row], options: &CsvOptions) -> Option<usize> {
+fn header_score(rows: &[Row], options: &CsvOptions) -> Option<usize> {
     const HAS_DATA: usize = 1 << 20;
     let roles = header_roles(&rows[0], options)?;
     let is_data = |row: &Row| {
@@ -34,7 +94,7 @@ pub(super) fn header_score(rows: &[Row], options: &CsvOptions) -> Option<usize> 
 }
 
 /// Whether `row` is already data in a file whose columns are all given by number.
-pub(super) fn is_numbered_data(row: &Row, options: &CsvOptions) -> bool {
+fn is_numbered_data(row: &Row, options: &CsvOptions) -> bool {
     let time = options
         .time_column
         .as_ref()
@@ -44,19 +104,33 @@ pub(super) fn is_numbered_data(row: &Row, options: &CsvOptions) -> bool {
 }
 
 pub(super) fn may_be_value(cell: &str) -> bool {
-    let number = split_unit(cell).0;
+    let narrowed: String = cell.chars().map(table::narrow).collect();
+    let number = split_unit(&narrowed).0;
     is_missing(cell)
         || !number.contains(['/', ':'])
             && !number.contains(|c: char| c.is_alphabetic() && !"eE".contains(c))
 }
 
+/// The roles that the words in `header` give its columns.
+pub(super) fn roles(header: &Row) -> Vec<(usize, Role)> {
+    (header.cells().take(MAX_COLUMNS).enumerate())
+        .filter(|(_, cell)| cell.contains(char::is_alphabetic) || is_obis_code(cell))
+        .filter_map(|(index, cell)| Some((index, Role::of(cell)?)))
+        .collect()
+}
+
+fn is_obis_code(cell: &str) -> bool {
+    [".8.", ".29.", ".9.0", ".5.0"]
+        .iter()
+        .any(|part| cell.contains(part))
+}
+
 /// The roles of the columns, if there are both a time and a value among them.
 fn header_roles(row: &Row, options: &CsvOptions) -> Option<Vec<(usize, Role)>> {
-    const MAX_COLUMNS: usize = 512;
-    let mut roles: Vec<_> = (row.cells().take(MAX_COLUMNS).enumerate())
-        .filter(|(_, cell)| cell.contains(char::is_alphabetic) || cell.contains(".8."))
-        .filter_map(|(index, cell)| Some((index, Role::of(cell)?)))
-        .collect();
+    if row.width() < 2 {
+        return None;
+    }
+    let mut roles = roles(row);
     let times = options
         .time_column
         .iter()

@@ -1,44 +1,63 @@
 //! Interval data in CSV, as utilities and spreadsheets write it.
+//!
+//! The header and the first rows give each column its job (`columns`), and suggest what the flags
+//! leave open (`survey`). Each row then becomes entries (`timing`, `labels`, `values`), which wait
+//! for their neighbours and become readings (`backlog`). Whatever was guessed is checked against
+//! every row (`unread`, `direction`, `trend`), so a file that contradicts a guess, however late,
+//! ends in an error.
 
-mod cadence;
+mod backlog;
 mod columns;
-mod days;
+mod direction;
 mod header;
+mod labels;
 mod publisher;
+mod rows;
+mod spacing;
 mod stamp;
 mod survey;
+mod time_columns;
 mod timing;
+mod trend;
+mod unread;
+mod value_columns;
 mod values;
 mod vocabulary;
+mod words;
 
 use std::collections::VecDeque;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::BufRead;
 
-use self::cadence::Cadence;
+use gridseal_protocol::reading::Quantity;
+
+use self::backlog::{Backlog, Entry};
 use self::columns::Columns;
-use self::days::Rows;
-use self::header::{header_score, is_numbered_data};
+use self::direction::AssumedImport;
+use self::header::is_header;
+pub(crate) use self::header::{Heading, find_header};
+use self::labels::Labels;
+use self::rows::Rows;
 use self::survey::Survey;
-use self::timing::{Length, Timing};
-use self::values::{Cell, Interpreter};
-use self::vocabulary::{Flow, is_missing};
+use self::timing::Timing;
+use self::values::{Cell, Interpreter, is_nothing};
+use self::vocabulary::Flow;
 use crate::error::quoted;
 use crate::reader::Progress;
 use crate::sink::Sink;
-use crate::table::{Body, MAX_TITLE_LINES, Records, Row, find_row};
+use crate::table::{Body, Row};
 use crate::{Error, Problem, ReadOptions};
 
-/// The memory for rows that are held back to settle the date order, decimal mark and interval.
-const LOOKAHEAD_BYTES: usize = 1024 * 1024;
-/// How many of those rows are used to tell the columns apart.
-const COLUMN_SAMPLE: usize = 200;
+/// The memory for the first rows, from which guesses are made.
+const SAMPLE_BYTES: usize = 1024 * 1024;
 
-type Held = VecDeque<Result<Row, Problem>>;
+type Sample = VecDeque<Result<Row, Problem>>;
 
 /// Why a row gave no reading.
 enum Fault {
+    /// The row is broken.
     Row(String),
+    /// The row contradicts how the file is being read. With the flag that changes that, if the row shows it.
+    Misfit(String, Option<&'static str>),
     Fatal(Error),
 }
 
@@ -55,9 +74,10 @@ impl From<Error> for Fault {
 }
 
 impl Fault {
-    fn report(self, row: &Row, sink: &mut Sink) -> Result<(), Error> {
+    fn report(self, line: u64, sink: &mut Sink) -> Result<(), Error> {
         match self {
-            Self::Row(message) => sink.bad_row(row.line(), message),
+            Self::Row(message) => sink.bad_row(line, message),
+            Self::Misfit(message, flag) => sink.misfit(line, message, flag),
             Self::Fatal(error) => return Err(error),
         }
         Ok(())
@@ -66,214 +86,196 @@ impl Fault {
 
 pub(crate) struct IntervalCsv<R> {
     rows: Rows<R>,
-    held: Held,
+    sample: Sample,
     columns: Columns,
+    labels: Labels,
     timing: Timing,
     interpreter: Interpreter,
-    /// Kept while the interval is only inferred.
-    cadence: Option<Cadence>,
-    /// The last line whose time could not be read. A day's row has many intervals, and one fault.
-    undated_line: u64,
+    assumed_import: Option<AssumedImport>,
+    backlog: Backlog,
+    /// The last line that was left out whole. A day's row has many intervals, and one fault.
+    dropped_line: u64,
+    /// The line of a header other than the first.
+    second_header: Option<u64>,
 }
 
-/// The rows below the header of `input`, and the title rows above it.
-pub(crate) fn find_header<R: BufRead>(
-    input: R,
-    options: &ReadOptions,
-) -> Result<(Body<R>, Vec<Row>), Error> {
-    let mut records = Records::new(input);
-    let score = |rows: &[Row]| match &rows[0] {
-        row if days::time_columns(row).is_some() => Some(usize::MAX),
-        row if is_numbered_data(row, &options.csv) => Some(0),
-        _ => header_score(rows, &options.csv),
-    };
-    let top = find_row(&mut records, options.table.delimiter, score)?.ok_or_else(|| {
-        Error::Unreadable(format!(
-            "the input is not P1, NEM12 or Green Button, and none of its first {MAX_TITLE_LINES} \
-             lines is a CSV header with a time and a value; name or number the columns with \
-             --time-column and --import-column"
-        ))
-    })?;
-    if is_numbered_data(&top, &options.csv) && days::time_columns(&top).is_none() {
-        return Ok((Body::new(records, 1, Row::default()), Vec::new()));
+fn first_rows<R: BufRead>(rows: &mut Rows<R>) -> Result<Sample, Error> {
+    let (mut sample, mut size) = (Sample::new(), 0);
+    while size < SAMPLE_BYTES
+        && let Some(row) = rows.next_row()?
+    {
+        size += row.as_ref().map_or(256, Row::footprint);
+        sample.push_back(row);
     }
-    let mut titles = records.preview(MAX_TITLE_LINES, records.delimiter)?;
-    titles.retain(|row| row.line() < top.line());
-    Ok((Body::new(records, top.line() + 1, top), titles))
+    Ok(sample)
 }
 
-/// Fills `held` with the rows that are `wanted`, and says whether the input has more.
-fn look_ahead<R: BufRead>(
-    body: &mut Rows<R>,
-    held: &mut Held,
-    mut wanted: impl FnMut(&Row) -> bool,
-) -> Result<bool, Error> {
-    let footprint = |row: &Result<Row, Problem>| row.as_ref().map_or(256, Row::footprint);
-    held.retain(|row| row.as_ref().map_or(true, &mut wanted));
-    let mut size: usize = held.iter().map(footprint).sum();
-    while size < LOOKAHEAD_BYTES {
-        let Some(row) = body.next_row()? else {
-            return Ok(false);
-        };
-        if row.as_ref().map_or(true, &mut wanted) {
-            size += footprint(&row);
-            held.push_back(row);
+fn announce(columns: &Columns, header: &Row, options: &ReadOptions, sink: &mut Sink) {
+    let name = |index| quoted(header.cell(index));
+    for index in &columns.unread.notable {
+        sink.notice(format!("the column {} is not read", name(*index)));
+    }
+    for column in &columns.values {
+        if let (Some(given), Some(stated)) = (options.csv.unit, column.meaning.unit)
+            && given != stated
+            && column.unit_column.is_none()
+        {
+            sink.notice(format!(
+                "--unit overrides the unit of the column {}",
+                name(column.index)
+            ));
+        }
+        // Generation is feed-in on a utility's bill, but not in an inverter's log.
+        if column.meaning.flow == Some(Flow::Export)
+            && column.meaning.vagueness > 0
+            && options.csv.export_column.is_empty()
+        {
+            sink.notice(format!(
+                "the column {} is taken as feed-in; --import-column and --export-column change that",
+                name(column.index)
+            ));
         }
     }
-    Ok(true)
 }
 
 impl<R: BufRead> IntervalCsv<R> {
     pub(crate) fn open(
         body: Body<R>,
         mut titles: Vec<Row>,
+        part: Option<&str>,
         options: &ReadOptions,
         sink: &mut Sink,
     ) -> Result<Self, Error> {
-        let (mut body, mut held) = (Rows::new(body), Held::new());
-        if let Some(totals) = body.totals() {
+        let mut rows = Rows::new(body);
+        if let Some(totals) = rows.totals() {
             sink.notice("each row is a day; unless a column says otherwise its values are consumption, and --export-column value changes that");
             titles.push(totals);
         }
-        let has_more = look_ahead(&mut body, &mut held, |_| true)?;
-        let sample: Vec<_> = held.iter().flatten().take(COLUMN_SAMPLE).collect();
-        let columns = Columns::find(&body.header, &sample, &options.csv)?;
-        // The selected meter may come late in a long file, and have its own interval.
-        if let Some(index) = columns
-            .meter
-            .filter(|_| has_more && options.select.is_some())
-        {
-            look_ahead(&mut body, &mut held, |row| sink.selects(row.cell(index)))?;
-        }
-        let rows: Vec<_> = held.iter().flatten().collect();
-        let (header, delimiter) = (&body.header, body.delimiter());
-        for index in &columns.unused {
-            sink.notice(format!(
-                "the column {} is not read",
-                quoted(header.cell(*index))
-            ));
-        }
-        for column in &columns.values {
-            // Generation is feed-in on a utility's bill, but not in an inverter's log.
-            if column.meaning.flow == Some(Flow::Export)
-                && column.meaning.vagueness > 0
-                && options.csv.export_column.is_empty()
-            {
-                let name = quoted(header.cell(column.index));
-                sink.notice(format!("the column {name} is taken as feed-in; --import-column and --export-column change that"));
-            }
-        }
+        let sample = first_rows(&mut rows)?;
+        let good: Vec<_> = sample.iter().flatten().collect();
+        let header = &rows.header;
+        let columns = Columns::find(header, &good, &options.csv)?;
+        announce(&columns, header, options, sink);
+        let labels = Labels::new(header, &good, &columns, &options.csv);
         let survey = Survey {
             options,
             titles: &titles,
+            part,
             header,
-            delimiter,
+            publisher: publisher::recognise(header),
+            delimiter: rows.delimiter(),
             columns: &columns,
-            rows: &rows,
+            labels: &labels,
+            rows: &good,
         };
-        let (timing, interpreter) = (survey.timing(sink)?, survey.interpreter());
-        let is_inferred = matches!(timing.length, Length::Seconds(_))
-            && options.csv.interval_length.is_none()
-            && !columns.until.is_given();
+        let (timing, interpreter) = (survey.timing(sink)?, survey.interpreter(sink)?);
         Ok(Self {
-            cadence: is_inferred.then(Cadence::default),
-            undated_line: 0,
-            rows: body,
-            held,
+            backlog: Backlog::new(header, &columns, &timing, &options.csv),
+            assumed_import: AssumedImport::new(header, &columns.values),
+            dropped_line: columns.units_line.unwrap_or(0),
+            second_header: None,
+            rows,
+            sample,
             columns,
+            labels,
             timing,
             interpreter,
         })
     }
 
     pub(crate) fn step(&mut self, sink: &mut Sink) -> Result<Progress, Error> {
-        let next = match self.held.pop_front() {
+        let next = match self.sample.pop_front() {
             None => self.rows.next_row()?,
-            held => held,
+            row => row,
         };
         match next {
             Some(Ok(row)) => self
                 .read_row(&row, sink)
-                .or_else(|fault| fault.report(&row, sink))?,
+                .or_else(|fault| fault.report(row.line(), sink))?,
             Some(Err(problem)) => sink.problem(problem),
-            None => {
-                self.rows
-                    .encoding_notice()
-                    .into_iter()
-                    .for_each(|notice| sink.notice(notice));
-                return Ok(Progress::Done);
-            }
+            None => return self.finish(sink).map(|()| Progress::Done),
         }
+        self.backlog.release_some(sink)?;
         Ok(Progress::More)
     }
 
+    fn finish(&mut self, sink: &mut Sink) -> Result<(), Error> {
+        if let Some(notice) = self.rows.encoding_notice() {
+            sink.notice(notice);
+        }
+        self.backlog.release_all(sink)?;
+        sink.losses.check(Some(&self.labels.advice()))?;
+        self.labels.verify()?;
+        self.backlog.verify()?;
+        (self.assumed_import.iter()).try_for_each(|guess| guess.verify(sink))
+    }
+
     fn read_row(&mut self, row: &Row, sink: &mut Sink) -> Result<(), Fault> {
-        if row.line() == self.undated_line {
+        if row.line() == self.dropped_line || self.columns.are_empty_in(row) {
             return Ok(());
         }
         let id = self.columns.meter.map(|index| row.cell(index));
-        if !id.is_some_and(|id| sink.knows(id)) {
-            // A footer or a broken row must not pass for another meter.
-            self.columns
-                .when
-                .read(row)
-                .inspect_err(|_| self.undated_line = row.line())?;
+        // A footer or a broken row must not pass for another meter, nor for a label.
+        let stamps = self.columns.time.when.read(row).inspect_err(|_| {
+            self.dropped_line = row.line();
+            if is_header(row, self.columns.time.when) {
+                self.second_header = Some(row.line());
+            }
+        })?;
+        if let Some(line) = self.second_header {
+            return Err(Fault::Fatal(Error::Unreadable(format!(
+                "line {line} starts a second table with another header; save each table as a file of its own"
+            ))));
         }
         if id == Some("") {
             return Err(String::from("the row names no meter").into());
+        } else if !sink.selects(id.unwrap_or("")) {
+            return Ok(());
         }
+        self.columns.time.check_rivals(row)?;
+        self.columns.unread.check(&self.rows.header, row)?;
+        let Some(label) = self.labels.read(row)? else {
+            sink.tally.other_readings += self.columns.values.len() as u64;
+            return Ok(());
+        };
         let Some(meter) = sink.meter(id.unwrap_or(""))? else {
             return Ok(());
         };
-        let interval = match self.timing.interval(row, || self.columns.series(row)) {
+        let series = || self.columns.series(&self.labels, row);
+        let place = match self.timing.place(row, stamps, series)? {
+            Ok(place) => place,
             // Some files list the hour that the clocks skip, with nothing in it.
-            Err(Fault::Row(_)) if self.is_blank(row) && self.columns.when.read(row).is_ok() => {
-                return Ok(());
-            }
-            Err(fault) if self.columns.when.read(row).is_err() => {
-                self.undated_line = row.line();
-                return Err(fault);
-            }
-            other => other?,
+            Err(_) if self.columns.cells(row).all(is_nothing) => return Ok(()),
+            Err(skipped) => return Err(Fault::Misfit(skipped, Some("--timezone ZONE"))),
         };
-        if let Some(cadence) = &mut self.cadence {
-            cadence.check(self.columns.series(row), row.line(), interval)?;
-        }
         for column in &self.columns.values {
-            match self.interpreter.read(row, *column, interval) {
-                Ok(Cell::Readings(reading, opposite)) => {
-                    for reading in [reading].into_iter().chain(opposite) {
-                        sink.reading(&meter, row.line(), reading);
-                    }
+            let meaning = self.interpreter.meaning(*column, label);
+            // A row with a bad value still shows how far apart the rows are.
+            let cell = match self.interpreter.read(row, *column, meaning) {
+                Ok(Cell::Amount(amount))
+                    if meaning.flow == Some(Flow::Export)
+                        && sink.reverses_export(row.line(), amount.number) =>
+                {
+                    Cell::Bad
                 }
-                Ok(Cell::Missing) => sink.empty(row.line(), interval.0, interval.1),
-                Ok(Cell::GasEnergy) => {
-                    sink.tally.other_readings += 1;
-                    sink.notice(
-                        "gas is read only as a volume; its values in units of energy are left out",
-                    );
-                }
-                Err(fault) => fault.report(row, sink)?,
+                Ok(cell) => cell,
+                Err(fault) => fault.report(row.line(), sink).map(|()| Cell::Bad)?,
+            };
+            if let (Some(guess), None, Cell::Amount(amount)) =
+                (&mut self.assumed_import, meaning.flow, cell)
+                && amount.channel.quantity == Quantity::Import
+            {
+                guess.note(stamps.0.clock.unwrap_or(0), !amount.number.is_zero());
             }
+            let flow = meaning.flow.unwrap_or(Flow::Import);
+            self.backlog.push(Entry {
+                line: row.line(),
+                meter: meter.clone(),
+                series: (meter.number, column.index, flow, meaning.fluid),
+                place,
+                cell,
+            });
         }
         Ok(())
-    }
-
-    fn is_blank(&self, row: &Row) -> bool {
-        self.columns
-            .values
-            .iter()
-            .all(|c| c.index < row.width() && is_missing(row.cell(c.index)))
-    }
-}
-
-impl Columns {
-    /// A key that differs between rows that give different series for one time.
-    fn series(&self, row: &Row) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        [self.meter, self.label, self.unit]
-            .map(|column| column.map(|index| row.cell(index)))
-            .hash(&mut hasher);
-        hasher.finish()
     }
 }

@@ -8,7 +8,7 @@ pub(super) struct Publisher {
     pub(super) zone: &'static str,
     pub(super) date_order: Option<DateOrder>,
     /// In seconds, for a file too short to show it.
-    pub(super) interval: Option<u64>,
+    pub(super) interval: Option<i64>,
     /// The columns that the header must have, each by any of its names.
     columns: &'static [&'static [&'static str]],
 }

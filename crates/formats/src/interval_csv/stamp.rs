@@ -59,6 +59,10 @@ impl Stamp {
         Self::from_number(text).or_else(|| {
             let mut scanner = Scanner(text);
             let date = scanner.attempt(Scanner::date);
+            // Hungarian and Croatian dates end with a dot.
+            if date.is_some() {
+                scanner.eat(&['.']);
+            }
             scanner.skip(&[' ', ',', 'T', 't', '_', '\u{a0}']);
             let clock = scanner.attempt(Scanner::clock);
             let offset = clock.and_then(|_| scanner.attempt(Scanner::offset));
@@ -73,6 +77,10 @@ impl Stamp {
 
     /// A stamp, or two in one cell, such as `00:00 - 00:15`.
     pub(super) fn parse_range(text: &str) -> Option<(Self, Option<Self>)> {
+        const NO_BREAK_SPACES: [char; 2] = ['\u{a0}', '\u{202f}'];
+        if !text.is_ascii() && text.contains(NO_BREAK_SPACES) {
+            return Self::parse_range(&text.replace(NO_BREAK_SPACES, " "));
+        }
         // Without a date or seconds, what follows a dash is an end and not an offset.
         let dash = if text.len() <= "00:00-00:15".len() && text.contains(':') {
             "-"
@@ -85,9 +93,8 @@ impl Stamp {
         {
             return Some((stamp, None));
         }
-        let (start, end) = halves
-            .or_else(|| text.split_once(" to "))
-            .or_else(|| text.split_once('–'))?;
+        let mut words = [" to ", " bis ", " tot ", " à ", " au ", "–"].into_iter();
+        let (start, end) = halves.or_else(|| words.find_map(|word| text.split_once(word)))?;
         let (start, end) = (Self::parse(start.trim())?, Self::parse(end.trim())?);
         Some(match (start.clock, end.date) {
             (None, None) => (
@@ -133,6 +140,12 @@ impl Stamp {
             clock: Some(clock),
             offset,
         })
+    }
+
+    /// The time of day, if the stamp has one other than the midnight that a spreadsheet adds to a date.
+    pub(super) fn time_of_day(self) -> Option<u32> {
+        self.clock
+            .filter(|clock| *clock > 0 || self.offset.is_some() || self.date.is_none())
     }
 
     /// The wall-clock time, if the stamp has a real date.

@@ -1,76 +1,148 @@
-//! Settles from the first rows what the flags and the header leave open.
+//! Guesses from the first rows what the flags and the header leave open.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 
 use jiff::tz::{Offset, TimeZone};
 
-use super::columns::Columns;
-use super::publisher;
+use super::columns::{Columns, name_of};
+use super::labels::Labels;
+use super::publisher::Publisher;
 use super::stamp::{Stamp, WrittenDate};
-use super::timing::{DATE_ORDER_FLAG, Length, Timing};
-use super::values::{Interpreter, Memo, is_volume, split_unit};
-use super::vocabulary::{Meaning, Words, unit_in};
-use crate::decimal::{Decimal, evident_mark};
+use super::timing::{DATE_ORDER_FLAG, STAMPS_FLAG, Timing};
+use super::values::{Interpreter, is_number, is_volume, split_unit};
+use super::vocabulary::{Flow, Meaning, Role, unit_in};
+use super::words::Words;
+use crate::decimal::evident_mark;
 use crate::error::quoted;
 use crate::sink::Sink;
 use crate::table::Row;
-use crate::time::{DAY, unix};
-use crate::{DateOrder, DecimalMark, Edge, Error, ReadOptions, Values, parse_zone};
+use crate::time::{DAY, HOUR, unix};
+use crate::{DateOrder, DecimalMark, Edge, Error, ReadOptions, Unit, Values, parse_zone};
 
 pub(super) struct Survey<'a> {
     pub(super) options: &'a ReadOptions,
     pub(super) titles: &'a [Row],
+    /// The name of the sheet, or of the file in its archive.
+    pub(super) part: Option<&'a str>,
     pub(super) header: &'a Row,
+    pub(super) publisher: Option<&'static Publisher>,
     pub(super) delimiter: char,
     pub(super) columns: &'a Columns,
+    pub(super) labels: &'a Labels,
     pub(super) rows: &'a [&'a Row],
 }
 
-/// Two rows of one series that follow each other, and the seconds from the first to the second.
-type Pair<'a> = (&'a Row, &'a Row, i64);
+const MAX_TITLE_CELLS: usize = 64;
+
+/// The times of two rows of one series that follow each other, in seconds on the wall clock.
+type Pair = (i64, i64);
 
 impl Survey<'_> {
-    pub(super) fn interpreter(&self) -> Interpreter {
+    pub(super) fn interpreter(&self, sink: &mut Sink) -> Result<Interpreter, Error> {
         let (columns, options) = (self.columns, &self.options.csv);
-        let title_cells = || self.titles.iter().flat_map(Row::cells);
-        // A lone W or L in a title is more likely part of an address.
-        let mut units = title_cells()
-            .filter(|cell| Words::new(cell).has("kwh wh mwh kw m3 m³"))
-            .filter_map(unit_in);
-        let title_unit = units
-            .next()
-            .filter(|first| units.all(|unit| unit == *first));
-        let unit_cells = || {
-            columns
-                .unit
-                .iter()
-                .flat_map(|index| self.rows.iter().map(|row| row.cell(*index)))
-        };
-        Interpreter {
-            label: columns.label,
-            unit_column: columns.unit,
+        self.refuse_multipliers()?;
+        let has_flow = |flow| columns.values.iter().any(|c| c.meaning.flow == Some(flow));
+        let has_volumes = |index| self.rows.iter().any(|row| is_volume(row.cell(index)));
+        let says_estimated = |index| Words::new(self.header.cell(index)).has("estimated");
+        Ok(Interpreter {
             status: columns.status,
+            yes_is_estimated: columns.status.is_some_and(says_estimated),
             given_unit: options.unit,
-            title_unit,
-            has_volume_rows: unit_cells().any(is_volume) && !self.labels_name_fluids(),
+            forced_unit: options.force_unit,
+            title_unit: self.title_unit(),
+            title_flow: self.title_flow(sink)?,
+            has_one_column: columns.values.len() == 1,
+            has_both_flows: has_flow(Flow::Import) && has_flow(Flow::Export),
+            has_volume_rows: matches!(columns.units[..], [only] if has_volumes(only))
+                && self
+                    .labels
+                    .meanings()
+                    .all(|meaning| meaning.fluid.is_none()),
+            has_assumed_electricity: false,
             fluid: options.fluid,
+            heat: self.options.gas_kwh_per_m3,
             mark: self.mark(),
-            labels: Memo::new(),
-            statuses: Memo::new(),
-        }
+            last_status: Default::default(),
+        })
     }
 
-    fn labels_name_fluids(&self) -> bool {
-        let labels: HashSet<_> = self
-            .columns
-            .label
-            .iter()
-            .flat_map(|i| self.rows.iter().map(|row| row.cell(*i)))
-            .collect();
-        labels
-            .into_iter()
-            .filter_map(Meaning::of_label)
-            .any(|meaning| meaning.fluid.is_some())
+    fn refuse_multipliers(&self) -> Result<(), Error> {
+        let words = |index| Words::new(self.header.cell(index));
+        let mut values = self.columns.values.iter().map(|column| column.index);
+        if let Some(index) = values.find(|index| words(*index).names_multiplier()) {
+            return Err(Error::Unreadable(format!(
+                "the column {} has a multiplier, which is not applied; write the values in a plain unit",
+                name_of(self.header, index)
+            )));
+        }
+        Ok(())
+    }
+
+    /// The unit that the rows above the header agree on.
+    fn title_unit(&self) -> Option<Unit> {
+        let mut units = Vec::new();
+        for (number, row) in self.titles.iter().enumerate() {
+            for (index, cell) in row.cells().enumerate().take(MAX_TITLE_CELLS) {
+                // A lone W or L is more likely part of an address, unless a cell calls it the unit.
+                if Words::new(cell).has("kwh wh mwh kw m3 m³") {
+                    // A contracted power is no unit of the values, in whichever cell its figure is.
+                    let has_figure = || row.cells().take(MAX_TITLE_CELLS).any(is_number);
+                    let is_idle =
+                        |unit: &Unit| states_an_amount(cell) || unit.is_power && has_figure();
+                    units.extend(unit_in(cell).filter(|unit| !is_idle(unit)));
+                } else if matches!(Role::of(cell), Some(Role::Unit)) {
+                    let below = self
+                        .titles
+                        .get(number + 1)
+                        .map_or("", |row| row.cell(index));
+                    let beside = row.cell(index + 1);
+                    units.extend([beside, below].into_iter().find_map(Unit::from_symbol));
+                }
+            }
+        }
+        let first = units.first().copied();
+        first.filter(|first| units.iter().all(|unit| unit == first))
+    }
+
+    /// The direction in the part's name or the rows above the header, if no column names one.
+    fn title_flow(&self, sink: &mut Sink) -> Result<Option<Flow>, Error> {
+        if self.columns.values.iter().any(|c| c.meaning.flow.is_some()) {
+            return Ok(None);
+        }
+        let flow = |text: &str| Meaning::of_header(text).flow;
+        let is_export = |text: &str| flow(text) == Some(Flow::Export);
+        // An "export" is often the download itself.
+        let says_export = |text: &str| Words::new(text).has("export*");
+        let is_plain = |text: &str| Words::new(text).is_plain_label();
+        let is_label = |text: &&str| is_plain(text) && !says_export(text);
+        let cells = || (self.titles.iter()).flat_map(|row| row.cells().take(MAX_TITLE_CELLS));
+        let labels: Vec<_> = cells().chain(self.part).filter(is_label).collect();
+        if let Some(label) = labels
+            .first()
+            .filter(|_| labels.iter().all(|text| is_export(text)))
+        {
+            sink.notice(format!(
+                "the values are taken as feed-in, since their title is {}; --import-column changes that",
+                quoted(label)
+            ));
+            return Ok(Some(Flow::Export));
+        }
+        let is_doubtful = |name: &&str| is_export(name) && (is_plain(name) || !says_export(name));
+        let in_title = || cells().find(|cell| is_export(cell) && Words::new(cell).names_feed_in());
+        match self.part.filter(is_doubtful).or_else(in_title) {
+            Some(name) if self.labels.meanings().all(|meaning| meaning.flow.is_none()) => {
+                Err(Error::ambiguous(
+                    format!(
+                        "the name {} could mean that the values are feed-in",
+                        quoted(name)
+                    ),
+                    "--import-column or --export-column",
+                ))
+            }
+            _ => Ok(Some(Flow::Import).filter(|import| {
+                !labels.is_empty() && labels.iter().all(|text| flow(text) == Some(*import))
+            })),
+        }
     }
 
     fn mark(&self) -> Option<DecimalMark> {
@@ -98,60 +170,56 @@ impl Survey<'_> {
     }
 
     pub(super) fn timing(&self, sink: &mut Sink) -> Result<Timing, Error> {
-        let stamps: Vec<_> = self
-            .rows
-            .iter()
-            .filter_map(|row| Some((*row, self.columns.when.read(row).ok()?.0)))
-            .collect();
+        let (time, options) = (&self.columns.time, &self.options.csv);
+        let read = |row| time.when.read(row).ok().map(|(stamp, _)| (row, stamp));
+        let stamps: Vec<_> = self.rows.iter().copied().filter_map(read).collect();
         let order = self.date_order(&stamps, sink)?;
         let pairs = self.pairs(&stamps, order);
-        self.refuse_mixed_series(&pairs)?;
-        let length = match self.holds_registers(&pairs)? {
-            true => Length::Instant,
-            false => self.length(&pairs),
-        };
-        let has_range = self
-            .rows
-            .iter()
-            .take(20)
-            .any(|row| matches!(self.columns.when.read(row), Ok((_, Some(_)))));
-        let edge = match self.options.csv.stamps.or(self.columns.edge) {
-            _ if has_range || self.columns.until.is_given() || length == Length::Instant => {
-                Edge::Start
-            }
-            Some(edge) => edge,
-            None if stamps.iter().any(|(_, stamp)| stamp.clock == Some(DAY)) => {
-                sink.notice("times are taken as the ends of intervals, since 24:00 occurs; --stamps start changes that");
-                Edge::End
-            }
-            None => {
-                sink.notice(
-                    "times are taken as the starts of intervals; --stamps end changes that",
-                );
-                Edge::Start
-            }
-        };
-        let steps = |wanted: i64| {
-            pairs
-                .iter()
-                .filter(|(.., seconds)| seconds.signum() == wanted)
-                .count()
-        };
+        let rises = pairs.iter().filter(|(a, b)| a < b).count();
+        let falls = pairs.iter().filter(|(a, b)| a > b).count();
+        let is_newest_first = falls > rises;
+        let is_in_order = rises.min(falls) * 4 <= rises.max(falls);
+        let is_counted = self.is_counted(&stamps)?;
+        let edge = options.stamps.or(time.edge);
+        let edge = edge.or(time.when.period.map(|_| Edge::Start));
         let needs_zone = stamps.iter().any(|(_, stamp)| stamp.offset.is_none());
         Ok(Timing {
-            when: self.columns.when,
-            until: self.columns.until,
+            when: time.when,
+            until: time.until,
             edge,
-            length,
+            duration: self.duration(&pairs),
+            published_seconds: self.publisher.and_then(|known| known.interval),
+            is_register: options.values == Some(Values::Register),
+            is_counted,
+            midnight_ends_day: edge != Some(Edge::Start)
+                && is_in_order
+                && midnight_ends_day(&pairs),
             order,
             zone: self.zone(needs_zone, sink),
-            is_newest_first: steps(-1) > steps(1),
+            is_newest_first,
             open_folds: HashSet::new(),
         })
     }
 
+    /// Whether numbered periods are counted from 1 at midnight, and not read off the clock.
+    fn is_counted(&self, stamps: &[(&Row, Stamp)]) -> Result<bool, Error> {
+        let time = &self.columns.time;
+        let (Some(period), None) = (time.when.period, self.options.csv.stamps) else {
+            return Ok(false);
+        };
+        match stamps.iter().filter_map(|(_, stamp)| stamp.clock).min() {
+            Some(0) => Ok(false),
+            _ if time.edge == Some(Edge::Start) => Ok(false),
+            Some(first) if first == period => Ok(true),
+            _ => Err(Error::ambiguous(
+                "the periods of a day could be numbered from 0, by their starts, or from 1, by their ends",
+                STAMPS_FLAG,
+            )),
+        }
+    }
+
     fn time_header(&self) -> Words {
-        let when = self.columns.when;
+        let when = self.columns.time.when;
         let cells: Vec<_> = when
             .date
             .iter()
@@ -171,7 +239,7 @@ impl Survey<'_> {
         if header.has("utc gmt") && !is_shifted && !header.has("bst local") {
             return Some(TimeZone::UTC);
         }
-        let publisher = publisher::recognise(self.header)?;
+        let publisher = self.publisher?;
         if is_needed {
             sink.notice(format!(
                 "the header is that of {}, whose times are in {}; --timezone changes that",
@@ -200,14 +268,11 @@ impl Survey<'_> {
         };
         let header = self.time_header();
         let spelled = [
-            ("yy mm dd", DateOrder::Ymd),
-            ("dd mm", DateOrder::Dmy),
-            ("mm dd", DateOrder::Mdy),
+            ("yy_mm_dd", DateOrder::Ymd),
+            ("dd_mm", DateOrder::Dmy),
+            ("mm_dd", DateOrder::Mdy),
         ];
-        if let Some((_, order)) = spelled
-            .into_iter()
-            .find(|(phrase, _)| header.has_phrase(phrase))
-        {
+        if let Some((_, order)) = spelled.into_iter().find(|(phrase, _)| header.has(phrase)) {
             return Ok(Some(order));
         }
         if is_short {
@@ -227,7 +292,8 @@ impl Survey<'_> {
             only(DateOrder::Mdy, DateOrder::Dmy),
         );
         Ok(match (day_first.len(), month_first.len()) {
-            (0, 0) => publisher::recognise(self.header)
+            (0, 0) => self
+                .publisher
                 .and_then(|known| known.date_order)
                 .or_else(|| {
                     dotted.then(|| {
@@ -247,145 +313,52 @@ impl Survey<'_> {
         })
     }
 
-    fn pairs<'a>(&self, stamps: &[(&'a Row, Stamp)], order: Option<DateOrder>) -> Vec<Pair<'a>> {
+    fn pairs(&self, stamps: &[(&Row, Stamp)], order: Option<DateOrder>) -> Vec<Pair> {
         let mut latest = HashMap::new();
-        let mut pairs = Vec::new();
-        let selection = self.options.select.as_deref().zip(self.columns.meter);
-        let is_selected = |row: &Row| selection.is_none_or(|(id, index)| row.cell(index) == id);
-        for (row, stamp) in stamps.iter().filter(|(row, _)| is_selected(row)) {
-            let Some(wall) = stamp.wall(order) else {
-                continue;
-            };
-            let time = unix(wall, stamp.offset.unwrap_or(Offset::UTC));
-            if let Some((before, then)) = latest.insert(self.columns.series(row), (*row, time)) {
-                pairs.push((before, *row, time - then));
-            }
-        }
-        pairs
-    }
-
-    /// Mostly different values for the same time mean that a column was missed.
-    fn refuse_mixed_series(&self, pairs: &[Pair]) -> Result<(), Error> {
-        let differs = |a: &Row, b: &Row| {
-            self.columns
-                .values
-                .iter()
-                .any(|c| a.cell(c.index) != b.cell(c.index))
+        let pair = |(row, stamp): &(&Row, Stamp)| {
+            let time = unix(stamp.wall(order)?, Offset::UTC);
+            let series = self.columns.series(self.labels, row);
+            Some((latest.insert(series, time)?, time))
         };
-        let clashes: Vec<_> = pairs
-            .iter()
-            .filter(|(a, b, seconds)| *seconds == 0 && differs(a, b))
-            .collect();
-        match clashes.first() {
-            Some((a, b, _)) if clashes.len() >= 10 && clashes.len() * 3 > pairs.len() => {
-                Err(Error::ambiguous(
-                    format!(
-                        "many rows share a time, such as lines {} and {}, and no known column tells them apart",
-                        a.line(),
-                        b.line()
-                    ),
-                    "--meter-column COLUMN or --time-column COLUMN",
-                ))
-            }
-            _ => Ok(()),
-        }
+        stamps.iter().filter_map(pair).collect()
     }
 
-    fn holds_registers(&self, pairs: &[Pair]) -> Result<bool, Error> {
-        if let Some(values) = self.options.csv.values {
-            return Ok(values == Values::Register);
-        }
-        let mark = self.mark().unwrap_or(DecimalMark::Point);
-        for column in &self.columns.values {
-            let name = self.header.cell(column.index);
-            let value = |row: &Row| {
-                Decimal::parse_with(split_unit(row.cell(column.index)).0, mark)?.scaled(1000, 1)
-            };
-            let in_time_order = pairs
-                .iter()
-                .filter_map(|(a, b, seconds)| match seconds.signum() {
-                    1 => value(a).zip(value(b)),
-                    -1 => value(b).zip(value(a)),
-                    _ => None,
-                });
-            let steps: Vec<_> = in_time_order.collect();
-            // A running total never falls, and is far larger than its steps.
-            let is_creeping = |(before, after): &(u64, u64)| {
-                *before >= 100_000 && (*before..before + before / 20).contains(after)
-            };
-            let rises = steps
-                .iter()
-                .filter(|(before, after)| after > before)
-                .count();
-            let creeps = rises >= 5
-                && steps.iter().filter(|step| is_creeping(step)).count() * 100 >= steps.len() * 99;
-            if creeps || Words::new(name).names_registers() {
-                let doubt = format!(
-                    "the column {} looks like a running total, not the use in each interval",
-                    quoted(name)
-                );
-                return Err(Error::ambiguous(doubt, "--values register|interval"));
-            }
-        }
-        Ok(false)
+    /// The column of durations and the seconds in its unit, which its header or the rows must show.
+    fn duration(&self, pairs: &[Pair]) -> Option<(usize, u64)> {
+        let index = self.columns.duration;
+        let index = index.filter(|_| self.options.csv.interval_length.is_none())?;
+        let words = Words::new(self.header.cell(index));
+        let units = [
+            ("seconds secs sec s", 1),
+            ("minutes mins min", 60),
+            ("hours h", 3600),
+        ];
+        let first = (self.rows.iter()).find_map(|row| row.cell(index).parse::<u64>().ok());
+        let fits = |unit: u64| {
+            let seconds = first.and_then(|number| number.checked_mul(unit));
+            let is_step = |(a, b): &Pair| a != b && Some(a.abs_diff(*b)) == seconds;
+            pairs.iter().any(is_step)
+        };
+        let named = units.iter().find(|(names, _)| words.has(names));
+        let (_, unit) = named.or_else(|| units[..2].iter().find(|(_, unit)| fits(*unit)))?;
+        Some((index, *unit))
     }
+}
 
-    fn length(&self, pairs: &[Pair]) -> Length {
-        let mut counts = BTreeMap::new();
-        for (.., seconds) in pairs.iter().filter(|(.., seconds)| *seconds != 0) {
-            *counts.entry(seconds.unsigned_abs()).or_insert(0usize) += 1;
-        }
-        // A stray row between two intervals makes two odd steps.
-        let is_round =
-            |seconds: &u64| u64::from(DAY).is_multiple_of(*seconds) || *seconds > u64::from(DAY);
-        if counts.keys().any(is_round) {
-            counts.retain(|seconds, _| is_round(seconds));
-        }
-        // The shortest step that is not rare: longer ones are gaps.
-        let most = counts.values().copied().max().unwrap_or(0);
-        let usual = counts
-            .iter()
-            .find(|(_, count)| **count * 4 >= most)
-            .map(|(seconds, _)| *seconds);
-        let given = self
-            .options
-            .csv
-            .interval_length
-            .map(|minutes| u64::from(minutes.get()) * 60);
-        if let (None, Some(index)) = (given, self.columns.duration) {
-            let words = Words::new(self.header.cell(index));
-            let first = self
-                .rows
-                .iter()
-                .find_map(|row| row.cell(index).parse::<u64>().ok());
-            let named = [
-                ("seconds secs sec s", 1),
-                ("minutes mins min", 60),
-                ("hours h", 3600),
-            ];
-            let unit = named
-                .into_iter()
-                .find(|(names, _)| words.has(names))
-                .map(|(_, unit)| unit);
-            let fitting = [1, 60]
-                .into_iter()
-                .find(|unit| first.is_some_and(|n| n.checked_mul(*unit) == usual));
-            if let Some(unit) = unit.or(fitting) {
-                return Length::Column(index, unit);
-            }
-        }
-        let published = publisher::recognise(self.header).and_then(|known| known.interval);
-        match given
-            .or(usual)
-            .or(published)
-            .and_then(|seconds| u32::try_from(seconds).ok())
-        {
-            Some(DAY) => Length::Day,
-            Some(seconds) if given.is_none() && (28 * DAY..=31 * DAY).contains(&seconds) => {
-                Length::Month
-            }
-            Some(seconds) => Length::Seconds(seconds),
-            None => Length::Unknown,
-        }
-    }
+/// Whether a unit in `text` follows a number, as in `6 kW`.
+fn states_an_amount(text: &str) -> bool {
+    text.rsplit_once(|c: char| c.is_ascii_digit())
+        .and_then(|(_, rest)| rest.trim_start().split(|c: char| !c.is_alphabetic()).next())
+        .is_some_and(|word| Unit::from_symbol(word).is_some())
+}
+
+/// Whether 00:00 stands next to the late evening of its own date, and never to the early morning.
+fn midnight_ends_day(pairs: &[Pair]) -> bool {
+    let day = i64::from(DAY);
+    let mut neighbours = pairs.iter().filter_map(|(a, b)| {
+        let (midnight, clock) = (a.min(b), (a - b).abs());
+        (midnight % day == 0 && (1..day).contains(&clock)).then_some(clock)
+    });
+    let is_late = |clock| clock >= day - i64::from(HOUR);
+    neighbours.next().is_some_and(is_late) && neighbours.all(is_late)
 }

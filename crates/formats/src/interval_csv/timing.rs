@@ -1,4 +1,4 @@
-//! From a row's wall-clock times to the interval that it covers.
+//! From a row's wall-clock times to its place in time.
 
 use std::collections::HashSet;
 
@@ -7,37 +7,48 @@ use jiff::civil::DateTime;
 use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 
 use super::Fault;
-use super::columns::When;
 use super::stamp::{Stamp, WrittenDate};
+use super::time_columns::When;
 use crate::decimal::Decimal;
 use crate::error::quoted;
 use crate::table::Row;
-use crate::time::{HOUR, span, unix};
+use crate::time::{DAY, HOUR, span, unix};
 use crate::{DateOrder, Edge, Error};
 
 /// How many times in a repeated hour may wait for their second occurrence.
 const MAX_OPEN_FOLDS: usize = 65_536;
 
 pub(super) const DATE_ORDER_FLAG: &str = "--date-order dmy|mdy|ymd";
+pub(super) const STAMPS_FLAG: &str = "--stamps start|end";
 
-/// Where the length of an interval comes from, when its row gives no end.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Length {
-    Seconds(u32),
-    /// A column, and the seconds in its unit.
-    Column(usize, u64),
-    Day,
-    Month,
-    /// A register has none.
-    Instant,
-    Unknown,
+/// What a row says about its own interval.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    /// Unix seconds.
+    pub(super) time: i64,
+    /// The seconds since midnight on the wall clock, up to 24:00.
+    pub(super) clock: u32,
+    /// The offset that the stamp carries.
+    pub(super) offset: Option<Offset>,
+    pub(super) seconds: Option<i64>,
+    /// The row gives both edges, and `time` is the first.
+    pub(super) is_start: bool,
 }
 
 pub(super) struct Timing {
     pub(super) when: When,
     pub(super) until: When,
-    pub(super) edge: Edge,
-    pub(super) length: Length,
+    /// The edge of its interval that a time is, if a flag or the header says.
+    pub(super) edge: Option<Edge>,
+    /// A column of durations, and the seconds in its unit.
+    pub(super) duration: Option<(usize, u64)>,
+    /// The interval of a known layout.
+    pub(super) published_seconds: Option<i64>,
+    pub(super) is_register: bool,
+    /// Numbered periods count the time that has passed since midnight, whatever the clocks do.
+    pub(super) is_counted: bool,
+    /// 00:00 is written for 24:00.
+    pub(super) midnight_ends_day: bool,
     pub(super) order: Option<DateOrder>,
     pub(super) zone: Option<TimeZone>,
     pub(super) is_newest_first: bool,
@@ -45,73 +56,56 @@ pub(super) struct Timing {
     pub(super) open_folds: HashSet<(u64, DateTime)>,
 }
 
-impl When {
-    /// The stamp in these columns, and the end if a cell holds a range.
-    pub(super) fn read(self, row: &Row) -> Result<(Stamp, Option<Stamp>), String> {
-        let read = |index| {
-            let cell = row.cell(index);
-            Stamp::parse_range(cell)
-                .ok_or_else(|| format!("{} is not a date or time", quoted(cell)))
-        };
-        match (
-            self.date.map(read).transpose()?,
-            self.clock.map(read).transpose()?,
-        ) {
-            (Some((day, _)), Some((time, end))) => Ok((
-                Stamp {
-                    date: day.date,
-                    ..time
-                },
-                end,
-            )),
-            (day, time) => day.or(time).ok_or_else(|| "the row has no time".into()),
-        }
-    }
-
-    pub(super) fn is_given(self) -> bool {
-        self.date.or(self.clock).is_some()
-    }
-}
-
 impl Timing {
-    /// The start and length of the row's interval. `series` tells apart the rows of one time.
-    pub(super) fn interval(
+    /// The place of `row`, or why the clocks never showed its time. `series` tells apart the rows
+    /// of one time.
+    pub(super) fn place(
         &mut self,
         row: &Row,
+        (mut stamp, mut end): (Stamp, Option<Stamp>),
         series: impl FnOnce() -> u64,
-    ) -> Result<(u32, u32), Fault> {
-        let (stamp, mut end) = self.when.read(row)?;
-        if self.until.is_given() && self.length != Length::Instant {
+    ) -> Result<Result<Place, String>, Fault> {
+        if let Some(period) = self.when.period.filter(|_| self.is_counted) {
+            return self.counted_place(row, stamp, period, series).map(Ok);
+        } else if stamp.clock > Some(DAY) {
+            let message = "the number of the period is past the end of the day";
+            return Err(Fault::Misfit(
+                message.into(),
+                Some("--interval-length MINUTES"),
+            ));
+        } else if self.midnight_ends_day && stamp.clock == Some(0) {
+            stamp.clock = Some(DAY);
+        }
+        if self.until.is_given() && !self.is_register {
             end = Some(self.until.read(row)?.0);
         }
         let wall = self.wall(stamp, row)?;
         let offsets = self.offsets(stamp, wall, row)?;
-        let time = match offsets {
-            AmbiguousOffset::Unambiguous { offset } => unix(wall, offset),
+        let may_be_end = end.is_none() && self.edge != Some(Edge::Start);
+        let offset = match offsets {
+            AmbiguousOffset::Unambiguous { offset } => offset,
             AmbiguousOffset::Fold { before, after } => {
-                let is_second = self.is_second_occurrence(series(), wall)?;
-                unix(
-                    wall,
-                    if is_second == self.is_newest_first {
-                        before
-                    } else {
-                        after
-                    },
-                )
+                match self.is_second_occurrence(series(), wall)? == self.is_newest_first {
+                    true => before,
+                    false => after,
+                }
             }
             // An interval may end at the moment at which the clocks jump.
             AmbiguousOffset::Gap { before, .. }
-                if self.edge == Edge::End && self.starts_gap(stamp, wall, row) =>
+                if may_be_end && self.starts_gap(stamp, wall, row) =>
             {
-                unix(wall, before)
+                before
             }
             AmbiguousOffset::Gap { .. } => {
-                return Err(format!("{wall} does not exist in this zone, whose clocks went forward; check --timezone").into());
+                return Ok(Err(format!(
+                    "{wall} does not exist in this zone, whose clocks went forward"
+                )));
             }
         };
-        let sign: i64 = if self.edge == Edge::Start { 1 } else { -1 };
-        let other = match (end, self.length) {
-            (_, Length::Instant) => return Ok(span(time, time)?),
+        let time = unix(wall, offset);
+        span(time, time)?;
+        let seconds = match (end, self.duration) {
+            _ if self.is_register => None,
             (Some(end), _) => {
                 let is_repeated = matches!(offsets, AmbiguousOffset::Fold { .. });
                 let end = Stamp {
@@ -119,42 +113,58 @@ impl Timing {
                     offset: end.offset.or(stamp.offset),
                     ..end
                 };
-                return Ok(span(
-                    time,
-                    time + self.seconds_until(end, (wall, time), is_repeated, row)?,
-                )?);
+                Some(self.seconds_until(end, (wall, time), is_repeated, row)?)
             }
-            (_, Length::Seconds(seconds)) => time + sign * i64::from(seconds),
-            (_, Length::Column(index, unit)) => {
-                let cell = row.cell(index);
-                let seconds = Decimal::parse(cell)
-                    .filter(|n| !n.is_negative())
-                    .and_then(|n| n.scaled(unit, 1));
-                let seconds = seconds
-                    .filter(|s| *s > 0)
-                    .ok_or_else(|| format!("{} is not a duration", quoted(cell)))?;
-                time + sign * seconds as i64
-            }
-            (_, Length::Day | Length::Month) => {
-                let step = if self.length == Length::Day {
-                    sign.days()
-                } else {
-                    sign.months()
-                };
-                self.instants(stamp, wall.saturating_add(step), row)?[0]
-            }
-            (_, Length::Unknown) => {
-                let doubt = format!(
-                    "the rows do not show how long the interval on line {} is",
-                    row.line()
-                );
-                return Err(Error::ambiguous(doubt, "--interval-length MINUTES").into());
-            }
+            (None, Some((index, unit))) => Some(duration(row.cell(index), unit)?),
+            (None, None) => self.when.period.map(i64::from),
         };
-        match span(time.min(other), time.max(other))? {
-            (_, 0) => Err(String::from("the interval has no length").into()),
-            interval => Ok(interval),
+        Ok(Ok(Place {
+            time,
+            clock: stamp.clock.unwrap_or(0),
+            offset: stamp.offset,
+            seconds,
+            is_start: end.is_some(),
+        }))
+    }
+
+    /// The place of a period that is numbered from 1, in a day that may have 23 or 25 hours.
+    fn counted_place(
+        &mut self,
+        row: &Row,
+        stamp: Stamp,
+        period: u32,
+        series: impl FnOnce() -> u64,
+    ) -> Result<Place, Fault> {
+        let passed = i64::from(stamp.clock.unwrap_or(0));
+        let day = self.wall(
+            Stamp {
+                clock: None,
+                ..stamp
+            },
+            row,
+        )?;
+        let [midnight, _] = self.instants(stamp, day, row)?;
+        let [next, _] = self.instants(stamp, day.saturating_add(1.day()), row)?;
+        let is_repeated = next - midnight > DAY.into()
+            && self.is_second_occurrence(series(), day.saturating_add(passed.seconds()))?;
+        if passed == 0 || midnight + passed > next || is_repeated {
+            let doubt = format!(
+                "line {}: the periods of {} are not counted from 1 to its end in this zone",
+                row.line(),
+                day.date()
+            );
+            let flag =
+                "--stamps start|end if they are numbered by the clock, or another --timezone";
+            return Err(Error::ambiguous(doubt, flag).into());
         }
+        let (end, seconds) = (midnight + passed, i64::from(period));
+        Ok(Place {
+            time: if self.is_register { end } else { end - seconds },
+            clock: 0,
+            offset: None,
+            seconds: Some(seconds),
+            is_start: true,
+        })
     }
 
     fn seconds_until(
@@ -194,9 +204,16 @@ impl Timing {
             );
             return Err(Error::ambiguous(doubt, DATE_ORDER_FLAG).into());
         }
-        Ok(stamp
-            .wall(self.order)
-            .ok_or_else(|| format!("{} is not a date", cell()))?)
+        stamp.wall(self.order).ok_or_else(|| {
+            let fits = |order| stamp.wall(Some(order)).is_some();
+            match fits(DateOrder::Dmy) || fits(DateOrder::Mdy) {
+                true => Fault::Misfit(
+                    format!("{} has its day and month in another order", cell()),
+                    Some(DATE_ORDER_FLAG),
+                ),
+                false => format!("{} is not a date", cell()).into(),
+            }
+        })
     }
 
     fn offsets(&self, stamp: Stamp, wall: DateTime, row: &Row) -> Result<AmbiguousOffset, Error> {
@@ -240,4 +257,14 @@ impl Timing {
         self.open_folds.insert((series, wall));
         Ok(false)
     }
+}
+
+fn duration(cell: &str, unit: u64) -> Result<i64, String> {
+    Decimal::parse(cell)
+        .filter(|number| !number.is_negative())
+        .and_then(|number| number.scaled(unit, 1))
+        .and_then(|seconds| u32::try_from(seconds).ok())
+        .filter(|seconds| *seconds > 0)
+        .map(i64::from)
+        .ok_or_else(|| format!("{} is not a duration", quoted(cell)))
 }

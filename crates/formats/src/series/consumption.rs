@@ -1,66 +1,55 @@
-//! Use from the readings of a register.
+//! The total of a file as it streams past, for `inspect`, which cannot look around a reading.
 
-use gridseal_protocol::reading::{Channel, Kind, Quality, Reading};
+use gridseal_protocol::reading::{Channel, Quality, Quantity, Reading};
 
-use crate::repeats::trust;
+use super::stretch::rank;
 
-/// What happened between two readings.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
-    /// The use between them, as an interval reading.
-    Used(Reading),
-    /// Other equipment took over, so the use between them is unknown.
-    Restarted { before: Reading, after: Reading },
-    /// The register fell, through a reset or a swap that was not announced.
-    Decreased { before: Reading, after: Reading },
-}
-
-/// Turns the time-ordered readings of a channel into use. Another channel starts afresh.
+/// Follows one register.
 #[derive(Clone, Debug, Default)]
-pub struct Consumption {
+pub(crate) struct Consumption {
     last: Option<Reading>,
-    /// The reading before `last`, if the register fell between the two.
-    before_fall: Option<Reading>,
+    /// Its value before it fell, until it rises again.
+    before_fall: Option<u64>,
 }
 
 impl Consumption {
-    /// An interval passes through as use. Nothing comes of a channel's first register, one that
-    /// is marked as no data, or one that is not later than the last.
-    pub fn push(&mut self, reading: Reading) -> Option<Step> {
-        if reading.channel.kind == Kind::Interval {
-            return Some(Step::Used(reading));
-        }
-        let last = self.last.filter(|last| last.channel == reading.channel);
-        if reading.quality == Quality::Null || last.is_some_and(|last| reading.time <= last.time) {
+    /// The use since the last reading. There is none at a fall or a restart, nor for a reading
+    /// that is marked as no data or is not later than the last.
+    pub(crate) fn push(&mut self, reading: Reading) -> Option<u64> {
+        let is_late = self.last.is_some_and(|last| reading.time <= last.time);
+        if reading.quality == Quality::Null || is_late {
             return None;
         }
-        self.last = Some(reading);
         let before_fall = self.before_fall.take();
-        let (before, after) = (last?, reading);
-        if after.restarted {
-            return Some(Step::Restarted { before, after });
+        let before = self.last.replace(reading)?.value;
+        if reading.restarted {
+            return None;
         }
-        if after.value < before.value {
-            self.before_fall = Some(before_fall.unwrap_or(before));
-            return Some(Step::Decreased { before, after });
+        if reading.value < before {
+            self.before_fall = before_fall.or(Some(before));
+            return None;
         }
-        if after.value == before.value {
+        if reading.value == before {
             self.before_fall = before_fall;
         }
         // A register that drops out and comes back has not counted its whole value again.
-        let base = before_fall
-            .filter(|high| high.value <= after.value)
-            .unwrap_or(before);
-        Some(Step::Used(Reading {
-            channel: Channel {
-                kind: Kind::Interval,
-                ..after.channel
-            },
-            time: before.time,
-            seconds: after.time - before.time,
-            value: after.value - base.value,
-            quality: std::cmp::min_by_key(base.quality, after.quality, |quality| trust(*quality)),
-            restarted: false,
-        }))
+        let base = before_fall.filter(|high| *high <= reading.value);
+        Some(reading.value - base.unwrap_or(before))
     }
+}
+
+/// Those of a meter's `channels` whose use adds up to its total of `quantity`: the best rank.
+pub(crate) fn counted_channels(
+    channels: impl IntoIterator<Item = Channel>,
+    quantity: Quantity,
+) -> Vec<Channel> {
+    let mut own: Vec<_> = channels
+        .into_iter()
+        .filter(|c| c.device == 0 && c.quantity == quantity)
+        .collect();
+    own.sort();
+    own.dedup();
+    let best = own.first().copied().map(rank);
+    own.retain(|channel| Some(rank(*channel)) == best);
+    own
 }

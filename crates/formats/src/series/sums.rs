@@ -1,164 +1,163 @@
-//! Sums by the clock and calendar of a time zone.
+//! Use as the rows of an export: one series for each tariff.
 
-use gridseal_protocol::reading::{Quality, Reading};
-use jiff::ToSpan;
-use jiff::civil::{Date, Time};
-use jiff::tz::TimeZone;
+use std::ops::Range;
 
-use super::{Consumption, Step};
+use gridseal_protocol::reading::{Channel, Kind, Quality, Reading};
+
+use super::{Calendar, Figure, Piece};
 use crate::repeats::trust;
-use crate::time::{HOUR, instant};
 
-/// Use that is shared out over periods is an estimate if it was measured over more than this.
-pub(crate) const MAX_EXACT_SPLIT: u32 = 15 * 60;
-
-/// What to sum by.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
-pub enum Period {
-    HalfHour,
-    Hour,
-    Day,
-    Month,
+/// What makes a row.
+#[derive(Clone, Debug)]
+pub enum Division {
+    /// A period.
+    Periods(Calendar),
+    /// A period of one of NEM12's data streams, in which the total and tariff 1 are the same.
+    Streams {
+        calendar: Calendar,
+        /// Each interval stays a row, and the periods are only for use from registers.
+        keep_intervals: bool,
+    },
+    /// An interval, or the time between two readings of a register, as far as it counts.
+    Readings,
 }
 
-/// The use of one channel in one period.
+/// The use of one tariff in one row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sum {
-    /// An interval that spans the period, with the worst quality of its parts.
+    /// An interval that spans the row, with the worst quality of its parts.
     pub reading: Reading,
-    /// How much of the period has data. Less than `reading.seconds` means that some is missing.
+    /// How much of the row has data. Less than `reading.seconds` means that some is missing.
     pub covered_seconds: u32,
+    pub estimated_value: u64,
+    pub estimated_seconds: u32,
 }
 
-/// Sums intervals or registers, ordered by channel and then time. A period without data has no sum.
-///
-/// Use that straddles periods is shared in proportion to time, and the shares add up exactly.
+/// Makes the rows of one series. Time without data has no row.
 #[derive(Clone, Debug)]
 pub struct Sums {
-    period: Period,
-    zone: TimeZone,
-    consumption: Consumption,
-    open: Option<Sum>,
+    division: Division,
+    range: Range<u32>,
+    series: Channel,
+    /// The row that may still grow, and the start of its last stretch.
+    open: Option<(Sum, u32)>,
 }
 
 impl Sums {
-    pub fn new(period: Period, zone: TimeZone) -> Self {
-        Self {
-            period,
-            zone,
-            consumption: Consumption::default(),
+    /// One for each series in `range` of a meter's `channels` of one quantity.
+    pub fn for_each_series(
+        channels: &[Channel],
+        division: &Division,
+        range: &Range<u32>,
+    ) -> Vec<Self> {
+        let mut series: Vec<_> = channels.iter().map(|c| division.series_of(*c)).collect();
+        series.sort();
+        series.dedup();
+        let start = |series| Self {
+            division: division.clone(),
+            range: range.clone(),
+            series,
             open: None,
-        }
+        };
+        series.into_iter().map(start).collect()
     }
 
-    /// Calls `emit` for each period that `reading` closes.
-    pub fn push<E>(
-        &mut self,
-        reading: Reading,
-        mut emit: impl FnMut(Sum) -> Result<(), E>,
-    ) -> Result<(), E> {
-        let Some(Step::Used(used)) = self.consumption.push(reading) else {
-            return Ok(());
-        };
-        let is_null = used.quality == Quality::Null;
-        if is_null && used.value == 0 {
-            return Ok(());
-        }
-        let end = used.time.saturating_add(used.seconds);
-        let used_by = |time: u32| {
-            (u128::from(used.value) * u128::from(time - used.time) / u128::from(end - used.time))
-                as u64
-        };
-        let mut time = used.time;
-        while time < end {
-            let holds = |sum: &Sum| {
-                let open = sum.reading;
-                open.channel == used.channel
-                    && (open.time..open.time + open.seconds).contains(&time)
-            };
-            if let Some(closed) = self.open.take_if(|sum| !holds(sum)) {
-                emit(closed)?;
+    /// Takes the next pieces of all series, and returns the rows that they close.
+    pub fn push(&mut self, pieces: &[Piece]) -> Vec<Sum> {
+        let mut closed = Vec::new();
+        for piece in pieces {
+            if !piece.is_known() || self.division.series_of(piece.stretch.channel) != self.series {
+                continue;
             }
-            let mut sum = self.open.unwrap_or_else(|| {
-                let (time, end) = self.period_at(time);
-                let reading = Reading {
-                    time,
-                    seconds: end - time,
-                    value: 0,
-                    restarted: false,
-                    ..used
-                };
-                Sum {
-                    reading,
-                    covered_seconds: 0,
+            let mut time = piece.times.start;
+            while time < piece.times.end {
+                let row = self.row_at(piece, time);
+                time = row.end;
+                closed.extend(self.add(piece, row));
+            }
+        }
+        closed
+    }
+
+    /// The last row.
+    pub fn finish(self) -> Option<Sum> {
+        self.open.map(|(sum, _)| sum)
+    }
+
+    fn row_at(&mut self, piece: &Piece, time: u32) -> Range<u32> {
+        match &mut self.division {
+            Division::Streams {
+                keep_intervals: true,
+                ..
+            } if piece.kind() == Kind::Interval => piece.stretch.start..piece.stretch.end,
+            Division::Periods(calendar) | Division::Streams { calendar, .. } => calendar.at(time),
+            Division::Readings => match self.open {
+                Some((Sum { reading, .. }, stretch))
+                    if stretch == piece.stretch.start && reading.time + reading.seconds == time =>
+                {
+                    reading.time..piece.times.end
                 }
-            });
-            let until = end.min(sum.reading.time + sum.reading.seconds);
-            let is_guess = until - time < used.seconds && used.seconds > MAX_EXACT_SPLIT;
-            // A sum with a value in it is never "no data".
-            let share = if is_guess || is_null {
-                Quality::Estimated
-            } else {
-                used.quality
-            };
-            let qualities = [sum.reading.quality, share]
-                .into_iter()
-                .filter(|q| *q != Quality::Null);
-            sum.reading.quality = qualities
-                .min_by_key(|quality| trust(*quality))
-                .unwrap_or(share);
-            sum.reading.value = sum
-                .reading
-                .value
-                .saturating_add(used_by(until) - used_by(time));
-            sum.covered_seconds = sum
-                .covered_seconds
-                .saturating_add(until - time)
-                .min(sum.reading.seconds);
-            self.open = Some(sum);
-            time = until;
+                _ => piece.times.clone(),
+            },
         }
-        Ok(())
     }
 
-    /// The last sum. The next reading starts afresh, so it may be another meter's.
-    pub fn finish(&mut self) -> Option<Sum> {
-        self.consumption = Consumption::default();
-        self.open.take()
+    /// Returns the row before, if this is another.
+    fn add(&mut self, piece: &Piece, row: Range<u32>) -> Option<Sum> {
+        let period = match self.division {
+            Division::Readings => self.range.clone(),
+            _ => row.start.max(self.range.start)..row.end.min(self.range.end),
+        };
+        let figure = Figure::of(std::slice::from_ref(piece), &period);
+        let quality = match piece.stretch.quality {
+            // A sum with a value in it is never "no data".
+            quality if quality == Quality::Null || piece.is_split_by(&period) => Quality::Estimated,
+            quality => quality,
+        };
+        let may_grow = matches!(self.division, Division::Readings);
+        let closed = self.open.take_if(|(Sum { reading, .. }, _)| {
+            reading.time != row.start || !may_grow && reading.time + reading.seconds != row.end
+        });
+        let empty = Sum {
+            reading: Reading {
+                channel: Channel {
+                    kind: Kind::Interval,
+                    ..self.series
+                },
+                ..Reading::interval(self.series.quantity, row.start, 0, 0)
+            },
+            covered_seconds: 0,
+            estimated_value: 0,
+            estimated_seconds: 0,
+        };
+        let (sum, stretch) = self.open.get_or_insert((empty, 0));
+        *stretch = piece.stretch.start;
+        sum.reading.seconds = row.end - row.start;
+        sum.reading.value = sum.reading.value.saturating_add(figure.value);
+        sum.reading.quality = std::cmp::min_by_key(sum.reading.quality, quality, |q| trust(*q));
+        sum.covered_seconds += figure.covered_seconds as u32;
+        sum.estimated_value = sum.estimated_value.saturating_add(figure.estimated_value);
+        sum.estimated_seconds += figure.estimated_seconds as u32;
+        closed.map(|(sum, _)| sum)
     }
+}
 
-    /// The start and end of the period that holds `time`.
-    fn period_at(&self, time: u32) -> (u32, u32) {
-        let (seconds, date) = (i64::from(time), self.zone.to_datetime(instant(time)).date());
-        let midnight = |date: Date| {
-            let start = self.zone.to_timestamp(date.to_datetime(Time::midnight()));
-            start.map_or(seconds, |start| start.as_second())
+impl Division {
+    /// Rows of equal periods can hold use from intervals and registers alike.
+    fn series_of(&self, channel: Channel) -> Channel {
+        let (kind, tariff) = match self {
+            Self::Periods(_) => (Kind::Interval, channel.tariff),
+            Self::Streams {
+                keep_intervals: false,
+                ..
+            } => (Kind::Interval, channel.tariff.max(1)),
+            Self::Streams { .. } => (channel.kind, channel.tariff.max(1)),
+            Self::Readings => (channel.kind, channel.tariff),
         };
-        // By offset and not by wall clock, so that a repeated hour is two hours.
-        let by_clock = |length: u32| {
-            let local = seconds + i64::from(self.zone.to_offset(instant(time)).seconds());
-            let start = seconds - local.rem_euclid(length.into());
-            let end = start + i64::from(length);
-            let change_before = self.zone.preceding(instant(seconds + 1)).next();
-            let change_after = self.zone.following(instant(time)).next();
-            (
-                change_before.map_or(start, |change| start.max(change.timestamp().as_second())),
-                change_after.map_or(end, |change| end.min(change.timestamp().as_second())),
-            )
-        };
-        let (start, end) = match self.period {
-            Period::HalfHour => by_clock(HOUR / 2),
-            Period::Hour => by_clock(HOUR),
-            Period::Day => (midnight(date), midnight(date.saturating_add(1.day()))),
-            Period::Month => {
-                let first = date.first_of_month();
-                (midnight(first), midnight(first.saturating_add(1.month())))
-            }
-        };
-        (
-            start.clamp(0, seconds) as u32,
-            end.max(seconds + 1).min(u32::MAX.into()) as u32,
-        )
+        Channel {
+            kind,
+            tariff,
+            ..channel
+        }
     }
 }

@@ -17,8 +17,8 @@ mod records;
 
 use std::io::{BufRead, BufReader, Read};
 
-pub(crate) use records::Records;
 pub use records::Row;
+pub(crate) use records::{MAX_LINE, Records};
 
 use crate::sniff::{self, Decoded};
 use crate::{Error, Problem, TableOptions};
@@ -87,6 +87,8 @@ pub(crate) struct Body<R> {
     records: Records<R>,
     first_line: u64,
     pub(crate) header: Row,
+    /// The cells come from a sheet, so no delimiter in a value can have split one.
+    pub(crate) has_true_cells: bool,
 }
 
 impl<R: BufRead> Body<R> {
@@ -95,6 +97,7 @@ impl<R: BufRead> Body<R> {
             records,
             first_line,
             header,
+            has_true_cells: false,
         }
     }
 
@@ -104,7 +107,11 @@ impl<R: BufRead> Body<R> {
 
     pub(crate) fn next_row(&mut self) -> Result<Option<Result<Row, Problem>>, Error> {
         loop {
-            let columns = self.header.width();
+            let columns = if self.has_true_cells {
+                0
+            } else {
+                self.header.width()
+            };
             match self.records.next_row()? {
                 Some(Err(problem)) if problem.line < self.first_line => {}
                 Some(Ok(row)) if row.line() < self.first_line || row.same_cells(&self.header) => {}
@@ -165,6 +172,14 @@ pub(crate) fn column(header: &Row, names: &[&str]) -> Option<usize> {
     })
 }
 
+/// The ASCII character for one that an East Asian keyboard types at full width.
+pub(crate) fn narrow(c: char) -> char {
+    match c {
+        '！'..='～' => char::from((u32::from(c) - 0xfee0) as u8),
+        _ => c,
+    }
+}
+
 /// Lower case without accents, with a space for each mark.
 pub(crate) fn fold(text: &str) -> String {
     let plain = |c| match c {
@@ -179,6 +194,7 @@ pub(crate) fn fold(text: &str) -> String {
         _ => Some(' '),
     };
     text.chars()
+        .map(narrow)
         .flat_map(char::to_lowercase)
         .filter_map(plain)
         .collect()

@@ -10,7 +10,7 @@ use encoding_rs::WINDOWS_1252;
 
 use crate::{Error, Problem};
 
-const MAX_LINE: usize = 64 * 1024;
+pub(crate) const MAX_LINE: usize = 64 * 1024;
 /// How many lines one row may take through line breaks in quoted cells.
 const MAX_ROW_LINES: usize = 16;
 

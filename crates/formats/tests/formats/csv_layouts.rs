@@ -175,6 +175,7 @@ fn units_come_from_the_header_a_column_or_the_cell() {
         ("time,kW,kWh", "9,1.5"),
         ("time,value,unit", "0.0015,MWh"),
         ("time,value", "1.5 kWh"),
+        ("time,Ｕｓａｇｅ", "１．５ ｋＷｈ"),
         ("time,id,kWh", "x,1.5"),
     ] {
         assert_eq!(
@@ -319,7 +320,7 @@ fn the_flags_that_errors_name_exist() {
         .unwrap();
     let options = ReadOptions::from_arg_matches(&matches).unwrap();
     assert_eq!(
-        (options.p1.ignore_crc, options.csv.decimal),
+        (options.live.ignore_crc, options.csv.decimal),
         (true, Some(DecimalMark::Comma))
     );
 }

@@ -195,17 +195,59 @@ fn a_day_is_as_long_as_the_zone_makes_it() {
 }
 
 #[test]
-fn a_change_of_interval_stops_the_read() {
+fn a_change_of_interval_is_followed_however_late_it_comes() {
     let spans = [
-        steady("2024-01-01T00:00Z", 900, 96),
-        steady("2024-01-02T00:00Z", 3600, 24),
+        steady("2024-01-01T00:00Z", 900, 96 * 100),
+        steady("2024-04-10T00:00Z", 3600, 24),
     ]
     .concat();
     let times: Vec<_> = spans.iter().map(|(time, _)| time.to_string()).collect();
-    assert_refused(
-        file("time", &times),
-        &ReadOptions::default(),
-        "--interval-length",
+    let found = read(file("time", &times));
+    assert!(found.spans() == spans && found.notices.contains("distance between rows changes"));
+}
+
+#[test]
+fn numbered_hours_count_the_time_since_midnight() {
+    let hours = |date, count| Vec::from_iter((1..=count).map(|hour| format!("{date};{hour}")));
+    for (date, count, start) in [
+        ("14/05/2024", 24, "2024-05-13T22:00Z"),
+        ("31/03/2024", 23, "2024-03-30T23:00Z"),
+        ("27/10/2024", 25, "2024-10-26T22:00Z"),
+    ] {
+        let found = read_with(
+            file("Fecha;Hora", &hours(date, count)),
+            &zone("Europe/Madrid"),
+        );
+        assert_eq!(found.spans(), steady(start, 3600, count));
+    }
+    let (mut by_the_clock, mut options) = (hours("31/03/2024", 24), zone("Europe/Madrid"));
+    by_the_clock.remove(2);
+    assert_refused(file("Fecha;Hora", &by_the_clock), &options, "--stamps");
+    options.csv.stamps = Some(Edge::End);
+    let found = read_with(file("Fecha;Hora", &by_the_clock), &options);
+    assert_eq!(found.spans(), steady("2024-03-30T23:00Z", 3600, 23));
+}
+
+#[test]
+fn whole_days_that_close_at_midnight_have_end_stamps() {
+    let spans = steady("2024-01-01T00:00Z", 3600, 24);
+    let mut clocks: Vec<_> = (1..=24)
+        .map(|hour| format!("{:02}:00", hour % 24))
+        .collect();
+    let dated: Vec<_> = spans
+        .iter()
+        .map(|(time, _)| (time + 3600).to_string())
+        .collect();
+    assert_eq!(read(file("time", &dated)).spans(), spans);
+    // The date stands once, above the times, and its last midnight is written as 00:00.
+    clocks.reverse();
+    let under_a_date = file("time", &clocks).replacen('\n', "\n2024-01-01;\n", 1);
+    assert!(
+        read_with(under_a_date, &zone("UTC"))
+            .spans()
+            .iter()
+            .rev()
+            .eq(&spans)
     );
 }
 

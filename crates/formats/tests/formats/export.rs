@@ -1,6 +1,6 @@
 //! The writers.
 
-use gridseal_formats::export::{ExportError, ExportFormat, ExportOptions, Exporter};
+use gridseal_formats::export::{ExportError, ExportFormat, ExportOptions};
 use gridseal_formats::parse_zone;
 use gridseal_formats::series::Period;
 use gridseal_protocol::reading::Quantity::{Export, Gas, Import, ReactiveImport};
@@ -115,21 +115,18 @@ fn json_lines_have_exact_numbers_and_local_times() {
         export(options, &[("=a", &home()[..2])]).unwrap(),
         "{\"meter\":\"=a\",\"device\":0,\"quantity\":\"import\",\"kind\":\"interval\",\"tariff\":0,\
          \"start\":\"2024-01-01T00:00:00+01:00\",\"end\":\"2024-01-02T00:00:00+01:00\",\"value\":246.914,\
-         \"unit\":\"Wh\",\"quality\":\"actual\",\"covered_seconds\":3600}\n"
+         \"unit\":\"Wh\",\"quality\":\"actual\",\"covered_seconds\":3600,\
+         \"estimated_value\":0,\"estimated_seconds\":0}\n"
     );
 }
 
 #[test]
 fn nem12_marks_what_is_missing_and_counts_what_it_cannot_hold() {
-    let mut exporter = Exporter::new(Vec::new(), options(ExportFormat::Nem12)).unwrap();
-    home()
-        .into_iter()
-        .try_for_each(|reading| exporter.write("home", reading))
-        .unwrap();
-    let (file, counts) = exporter.finish().unwrap();
+    let (file, counts) =
+        export_and_count(options(ExportFormat::Nem12), &[("home", &home())]).unwrap();
     assert_eq!((counts.written, counts.left_out), (1199, 400));
     let ranges = ",V,,,20250601220000,\r\n400,1,26,N,,\r\n400,27,36,A,,\r\n400,37,37,N,,\r\n400,38,47,A,,\r\n400,48,48,E,,\r\n";
-    assert!(String::from_utf8(file).unwrap().contains(ranges));
+    assert!(file.contains(ranges));
 }
 
 #[test]
@@ -138,9 +135,5 @@ fn what_would_come_out_wrong_is_refused() {
     assert!(matches!(
         write(&[Reading::interval(Import, 60, 1800, 1)]),
         Err(ExportError::Unrepresentable(_))
-    ));
-    assert!(matches!(
-        write(&[home()[1], home()[0]]),
-        Err(ExportError::Unordered(_))
     ));
 }

@@ -64,7 +64,7 @@ fn gas_is_never_electricity() {
         )))
     };
     assert_eq!(gas(42).values(Gas), [2000]);
-    assert!(gas(72).readings.is_empty() && gas(72).notices.contains("not read"));
+    assert!(gas(72).readings.is_empty() && gas(72).notices.contains("left out"));
 }
 
 #[test]
@@ -91,14 +91,77 @@ fn bad_values_have_lines_and_unknown_qualities_pass() {
     assert_eq!(found.problem_lines(), [2, 4]);
 }
 
+/// A series of 1 Wh in each of the first `count` hours.
+fn hourly(number: u8, count: u32) -> [String; 3] {
+    let readings: String = (0..count)
+        .map(|hour| espi_reading(hour, "<value>1</value>"))
+        .collect();
+    espi_series(number, "<uom>72</uom>", &readings)
+}
+
 #[test]
-fn a_daily_series_beside_an_hourly_one_is_not_counted_again() {
+fn the_finest_series_is_read_wherever_it_stands() {
     let daily = series(2, 1, 72, "24").map(|entry| entry.replace("3600", "86400"));
-    let found = read(espi_feed(&[series(1, 1, 72, "1"), daily].concat()));
+    for entries in [
+        [hourly(1, 24), daily.clone()],
+        [daily.clone(), hourly(1, 24)],
+    ] {
+        let found = read(espi_feed(&entries.concat()));
+        assert_eq!(
+            (found.values(Import), found.problems),
+            (vec![1; 24], vec![])
+        );
+    }
+    let next_day = daily
+        .clone()
+        .map(|entry| entry.replace("1704067200", "1704153600"));
     assert_eq!(
-        (found.values(Import), &found.summary["conflicts"]),
-        (vec![1], &1.into())
+        read(espi_feed(&[next_day, hourly(1, 24)].concat())).summary["import_wh"],
+        48
     );
+    let partly = read(espi_feed(&[daily, hourly(1, 3)].concat()));
+    assert_eq!(
+        (partly.values(Import), &partly.summary["conflicts"]),
+        (vec![1; 3], &1.into())
+    );
+}
+
+#[test]
+fn net_energy_alone_is_split_by_its_sign() {
+    let readings =
+        [(0, 30), (1, -20)].map(|(hour, wh)| espi_reading(hour, &format!("<value>{wh}</value>")));
+    let net = espi_series(
+        1,
+        "<flowDirection>4</flowDirection><uom>72</uom>",
+        &readings.concat(),
+    );
+    let found = read(espi_feed(&net));
+    assert_eq!(
+        (found.values(Import), found.values(Export)),
+        (vec![30, 0], vec![0, 20])
+    );
+}
+
+#[test]
+fn gas_as_energy_needs_its_calorific_value_and_gives_way_to_a_volume() {
+    let gas = |number, uom, value| {
+        let reading = espi_reading(0, &format!("<value>{value}</value>"));
+        espi_series(
+            number,
+            &format!("<commodity>7</commodity><uom>{uom}</uom>"),
+            &reading,
+        )
+    };
+    let therms = espi_feed(&gas(1, 169, 2));
+    assert!(read(&therms).notices.contains("--gas-kwh-per-m3"));
+    let options = with(|o| o.gas_kwh_per_m3 = "10".parse().ok());
+    assert_eq!(read_with(therms, &options).summary["gas_litres"], 5860.022);
+    assert_eq!(
+        read_with(espi_feed(&gas(1, 72, 5000)), &options).values(Gas),
+        [500]
+    );
+    let both = espi_feed(&[gas(1, 169, 2), gas(2, 167, 6)].concat());
+    assert_eq!(read_with(both, &options).values(Gas), [6000]);
 }
 
 #[test]
@@ -114,4 +177,31 @@ fn a_feed_that_is_cut_short_or_unlinked_is_refused() {
         "no link leads",
     );
     assert_refused("<html><p>Sign in</p></html>", &options, "no Green Button");
+}
+
+#[test]
+fn net_energy_fills_a_gap_and_is_never_dropped_unless_its_direction_is_there() {
+    let values = |hours: &[u32]| {
+        String::from_iter(
+            hours
+                .iter()
+                .map(|hour| espi_reading(*hour, "<value>4</value>")),
+        )
+    };
+    let forward = espi_series(1, "<uom>72</uom>", &values(&[0, 2]));
+    let net = espi_series(
+        2,
+        "<flowDirection>4</flowDirection><uom>72</uom>",
+        &values(&[0, 1, 2]),
+    );
+    assert_eq!(
+        read(espi_feed(&[forward, net].concat())).summary["import_wh"],
+        12
+    );
+    let without_forward = espi_feed(&[series(1, 19, 72, "5"), series(2, 4, 72, "30")].concat());
+    assert_refused(
+        without_forward,
+        &ReadOptions::default(),
+        "series by direction lack",
+    );
 }

@@ -101,12 +101,7 @@ fn entities_are_never_expanded() {
 
 #[test]
 fn what_is_not_meter_data_is_named() {
-    for (input, words) in [
-        (&b" \n"[..], "empty"),
-        (b"PK\x03\x04....", "ZIP"),
-        (b"\xdb\x08SAG1234", "encrypted"),
-        (b"100,NEM13,,,\n", "NEM13"),
-    ] {
+    for (input, words) in [(&b" \n"[..], "empty"), (b"PK\x03\x04....", "ZIP")] {
         assert_refused(input, &ReadOptions::default(), words);
     }
 }

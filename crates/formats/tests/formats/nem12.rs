@@ -143,3 +143,44 @@ fn days_below_a_broken_stream_record_go_to_nobody() {
         (1, vec![4, 5])
     );
 }
+
+#[test]
+fn the_latest_revision_of_a_day_wins_unless_it_is_an_estimate_or_null() {
+    // Each is a value, a quality and the day of the revision.
+    for (loser, winner) in [
+        ((5, "A", 2), (7, "A", 3)),
+        ((5, "A", 2), (7, "F14", 3)),
+        ((5, "E52", 3), (7, "A", 2)),
+        ((0, "N", 3), (7, "A", 2)),
+        ((5, "E52", 2), (7, "E52", 3)),
+    ] {
+        let day = |(wh, flag, updated)| {
+            format!("300,20240101,{wh},{wh},{flag},,,2024010{updated}100000,\n")
+        };
+        for days in [[loser, winner], [winner, loser]] {
+            let found = read(file(&[stream("E1", "Wh", 720), days.map(day).concat()]));
+            let totals = ["import_wh", "readings", "conflicts"].map(|key| &found.summary[key]);
+            assert_eq!(totals, [14, 2, 0], "{days:?}");
+            let version = at(&format!("2024-01-0{}T00:00Z", winner.2));
+            assert_eq!(found.versions.last(), Some(&Some(version)));
+        }
+    }
+}
+
+#[test]
+fn two_values_for_one_revision_stop_the_read() {
+    let days = ["1", "2"].map(|value| nem12_day("20240101", value, 48, "A"));
+    let file = file(&[stream("E1", "Wh", 30), days.concat()]);
+    assert_refused(&file, &with(|_| {}), "48 values would be left out");
+    let found = read_with(&file, &with(|o| o.allow_dropped_rows = true));
+    assert_eq!(found.values(Import), [1; 48]);
+}
+
+#[test]
+fn a_revision_with_another_interval_length_stops_the_read_and_says_what_to_do() {
+    let old = stream("E1", "Wh", 720) + "300,20240101,5,5,A,,,20240102100000,\n";
+    let new = stream("E1", "Wh", 360) + "300,20240101,3,3,3,3,A,,,20240103100000,\n";
+    for records in [[old.clone(), new.clone()], [new, old]] {
+        assert_refused(file(&records), &with(|_| {}), "delete the outdated record");
+    }
+}

@@ -32,7 +32,7 @@ fn nordic_meters_stay_on_winter_time() {
         Reading::register(Import, at("2024-05-24T11:00Z"), 1_000_000)
     );
     assert_eq!(swedish.values(ReactiveImport), [2000]);
-    let finnish = read_with(&may, &with(|o| o.p1.winter_offset = Some(2)));
+    let finnish = read_with(&may, &with(|o| o.live.winter_offset = Some(2)));
     assert_eq!(finnish.readings[0].time, at("2024-05-24T10:00Z"));
 }
 
@@ -93,7 +93,7 @@ fn a_bad_crc_is_counted_and_dropped_unless_ignored() {
     );
     assert_eq!(found.summary["dropped_telegrams"], 1);
     assert_eq!(
-        read_with(&flipped, &with(|o| o.p1.ignore_crc = true)).values(Import),
+        read_with(&flipped, &with(|o| o.live.ignore_crc = true)).values(Import),
         [18_500]
     );
 }

@@ -2,11 +2,12 @@
 
 use std::io::{self, Read, Write};
 
-use gridseal_formats::series::Total;
-use gridseal_formats::{Error, Event, P1Context, ReadOptions, Reader};
+use gridseal_formats::series::Periods;
+use gridseal_formats::{Error, Event, LiveContext, ReadOptions, Reader, Receipt};
 use gridseal_protocol::reading::Quality::{Actual, ClockSuspect};
 use gridseal_protocol::reading::Quantity::{Gas, Import};
 
+use crate::history::History;
 use crate::support::*;
 
 /// A telegram every ten seconds, whose register counts them.
@@ -34,7 +35,7 @@ fn the_first_the_last_and_one_per_interval_are_reported() {
         (at("2019-03-24T11:00:10Z"), Actual)
     );
     assert_eq!(
-        read_with(&input, &with(|o| o.p1.report_interval = Some(0)))
+        read_with(&input, &with(|o| o.live.report_interval = Some(0)))
             .readings
             .len(),
         14
@@ -109,7 +110,7 @@ fn a_clock_that_lags_stands_or_goes_back_is_suspect() {
     };
     let (march, default) = ("250301120000W", ReadOptions::default());
     assert_eq!(
-        last_quality(&[march], &with(|o| o.p1.max_clock_lag = Some(3600))),
+        last_quality(&[march], &with(|o| o.live.max_clock_lag = Some(3600))),
         ClockSuspect
     );
     assert_eq!(last_quality(&[march, march], &default), Actual);
@@ -178,16 +179,9 @@ fn a_swapped_meter_restarts_its_registers_and_no_use_is_lost() {
             .collect::<Vec<_>>(),
         [false, false, true, false]
     );
-    let mut total = Total::default();
-    assert_eq!(
-        found
-            .readings
-            .iter()
-            .filter_map(|r| total.push(*r))
-            .map(|r| r.value)
-            .sum::<u64>(),
-        9000
-    );
+    let always = Periods::new(0..u32::MAX, None);
+    let used = History::new(found.readings).figures(Import, always, 100);
+    assert_eq!(used[&0].value, 9000);
 }
 
 #[test]
@@ -196,7 +190,7 @@ fn a_swap_is_noticed_across_a_restart_of_the_agent() {
         serde_json::to_string(&read(simple_telegram("OLD", "240110120000W", 5)).equipment).unwrap();
     assert_eq!(stored, r#"{"electricity":"OLD"}"#);
     for (id, restarted) in [("OLD", false), ("NEW", true)] {
-        let context = P1Context {
+        let context = LiveContext {
             equipment: serde_json::from_str(&stored).unwrap(),
             ..context()
         };
@@ -207,4 +201,53 @@ fn a_swap_is_noticed_across_a_restart_of_the_agent() {
             restarted
         );
     }
+}
+
+#[test]
+fn an_unconfirmed_clock_overrules_nothing_and_leaves_what_it_doubts_for_later() {
+    let unconfirmed = |input: String, now: &'static str| {
+        let context = LiveContext {
+            clock: Box::new(move || Receipt::Unconfirmed(at(now))),
+            ..context()
+        };
+        collect(Reader::with_context(input.as_bytes(), &ReadOptions::default(), context).unwrap())
+            .unwrap()
+    };
+    let settled = |found: &Outcome, received| -> Vec<_> {
+        assert!(found.readings.is_empty());
+        let readings = found.provisional[0].clone().settle(at(received));
+        readings.iter().map(|(r, _)| (r.time, r.quality)).collect()
+    };
+    let (eleven, nine) = ("2024-01-10T11:00Z", "2024-01-10T09:00Z");
+    let timed = || simple_telegram("A", "240110120000W", 1);
+    assert_eq!(unconfirmed(timed(), eleven).readings[0].quality, Actual);
+
+    let disputed = unconfirmed(timed(), "2024-01-10T10:10Z");
+    assert_eq!(
+        settled(&disputed, "2024-01-10T11:01Z"),
+        [(at(eleven), Actual)]
+    );
+    assert_eq!(settled(&disputed, nine), [(at(nine), ClockSuspect)]);
+
+    let only_gas_has_a_time = telegram("1-0:1.8.1(1*Wh) 0-1:24.2.1(240110100000W)(1*m3)");
+    let found = unconfirmed(only_gas_has_a_time, "1970-01-01T00:01Z");
+    assert_eq!(
+        settled(&found, eleven),
+        [(at(eleven), ClockSuspect), (at(nine), Actual)]
+    );
+}
+
+#[test]
+fn registers_that_come_in_telegrams_of_their_own_are_each_reported() {
+    let minute = |n: u32| {
+        let export = telegram(&format!(
+            "0-0:1.0.0(19032412{n:02}00W) 1-0:2.8.1(000000007*Wh)"
+        ));
+        export
+            + &telegram(&format!(
+                "0-0:1.0.0(19032412{n:02}05W) 1-0:1.8.1({n:09}*Wh)"
+            ))
+    };
+    let input: String = (1..=4).map(minute).collect();
+    assert_eq!(read(&input).values(Import), [1, 2, 3, 4]);
 }

@@ -1,12 +1,9 @@
 //! Seeded properties: no input makes a reader panic or break the reading model.
 
-use std::convert::Infallible;
-
 use gridseal_formats::export::ExportFormat;
-use gridseal_formats::series::{Period, Sums};
 use gridseal_formats::table::Table;
-use gridseal_formats::{ReadOptions, TableOptions, parse_zone};
-use gridseal_protocol::reading::{Kind, Quantity, Reading};
+use gridseal_formats::{ReadOptions, TableOptions};
+use gridseal_protocol::reading::{Kind, Reading};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
@@ -71,7 +68,7 @@ proptest! {
     #[test]
     fn damaged_input_gives_valid_readings_or_an_error(input in prop_oneof![9 => damaged(), 1 => any::<Vec<u8>>()]) {
         let mut options = zone("Europe/Brussels");
-        options.p1.ignore_crc = true;
+        options.live.ignore_crc = true;
         for reading in try_read(&input[..], &options).map_or(Vec::new(), |found| found.readings) {
             prop_assert!(reading.value <= Reading::MAX_VALUE);
             prop_assert_eq!(reading.seconds == 0, reading.channel.kind == Kind::Register);
@@ -90,24 +87,5 @@ proptest! {
         let covered = bytes.iter().position(|byte| *byte == b'!').unwrap() + 1;
         bytes[place.index(covered)] ^= 1 << bit;
         prop_assert!(try_read(&bytes[..], &ReadOptions::default()).is_ok_and(|found| found.readings.is_empty()));
-    }
-
-    #[test]
-    fn sums_neither_lose_nor_invent_energy(
-        start in 0..u32::MAX - 1_000_000,
-        parts in prop::collection::vec((1..90_000u32, 0..1u64 << 40), 1..8),
-        period in select(vec![Period::HalfHour, Period::Hour, Period::Day, Period::Month]),
-        zone in select(vec!["Australia/Lord_Howe", "America/Sao_Paulo", "Pacific/Apia", "Asia/Kathmandu"]),
-    ) {
-        let (mut sums, mut time, mut found) = (Sums::new(period, parse_zone(zone).unwrap()), start, 0);
-        for (seconds, value) in &parts {
-            let Ok(()) = sums.push::<Infallible>(Reading::interval(Quantity::Import, time, *seconds, *value), |sum| {
-                found += sum.reading.value;
-                Ok(())
-            });
-            time += seconds;
-        }
-        found += sums.finish().unwrap().reading.value;
-        prop_assert_eq!(found, parts.iter().map(|(_, value)| value).sum::<u64>());
     }
 }

@@ -50,7 +50,7 @@ fn every_sample_has_its_expected_values() {
                 (&strict["dropped_telegrams"], &strict["import_wh"]),
                 (&1.into(), &Value::Null)
             );
-            options.p1.ignore_crc = true;
+            options.live.ignore_crc = true;
         }
         let found = summary(name, &options);
         assert_agrees(name, &found, expected.get("last").unwrap_or(expected));

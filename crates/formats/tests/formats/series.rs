@@ -1,210 +1,403 @@
-//! Consumption, totals, sums and gaps.
+//! The calculation of use: each of its rules, and that its figures add up.
 
-use std::convert::Infallible;
+use std::ops::Range;
 
 use gridseal_formats::parse_zone;
-use gridseal_formats::series::{
-    Consumption, Gap, Gaps, Period, Step, Sum, Sums, Total, counted_channels,
-};
-use gridseal_protocol::reading::Quantity::{Export, Import};
+use gridseal_formats::series::{self, Calendar, Figure, Period, Periods};
+use gridseal_protocol::reading::Quantity::{Gas, Import};
 use gridseal_protocol::reading::{Channel, Kind, Quality, Reading};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 
+use crate::history::History;
 use crate::support::*;
 
+const HOUR: u32 = 3600;
+const KWH: u64 = 1_000_000;
+
+/// One a minute.
 fn registers(values: &[u64]) -> Vec<Reading> {
-    (0..)
-        .zip(values)
-        .map(|(n, value)| Reading::register(Import, n * 60, *value))
-        .collect()
+    let register = |(n, value): (u32, &u64)| Reading::register(Import, n * 60, *value);
+    (0..).zip(values).map(register).collect()
 }
 
-fn steps(readings: &[Reading]) -> Vec<String> {
-    let mut consumption = Consumption::default();
-    let describe = |step| match step {
-        Step::Used(used) => used.value.to_string(),
-        Step::Restarted { .. } => "restarted".into(),
-        Step::Decreased { .. } => "decreased".into(),
+fn on_tariff(tariff: u8, reading: Reading) -> Reading {
+    let channel = Channel {
+        tariff,
+        ..reading.channel
     };
-    readings
-        .iter()
-        .filter_map(|reading| consumption.push(*reading))
-        .map(describe)
-        .collect()
+    Reading { channel, ..reading }
 }
 
-fn sums(period: Period, zone: &str, readings: impl IntoIterator<Item = Reading>) -> Vec<Sum> {
-    let (mut sums, mut found) = (Sums::new(period, parse_zone(zone).unwrap()), Vec::new());
-    for reading in readings {
-        let Ok(()) = sums.push::<Infallible>(reading, |sum| {
-            found.push(sum);
-            Ok(())
-        });
-    }
-    found.extend(sums.finish());
-    found
+fn by(period: Period, zone: &str, range: Range<u32>) -> Periods {
+    Periods::new(
+        range,
+        Some(Calendar::new(period, parse_zone(zone).unwrap())),
+    )
 }
 
-fn ones(start: &str, count: u32) -> Vec<Reading> {
-    steady(start, 1800, count)
-        .iter()
-        .map(|(time, seconds)| Reading::interval(Import, *time, *seconds, 1))
-        .collect()
+fn whole(history: &History, range: Range<u32>) -> Figure {
+    history.figures(Import, Periods::new(range.clone(), None), 1000)[&range.start]
+}
+
+/// The use in each of `count` periods of `seconds`, or `None` where any of it is missing.
+fn used(readings: impl IntoIterator<Item = Reading>, seconds: u32, count: u32) -> Vec<Option<u64>> {
+    let calendar = Calendar::of_several(seconds, Period::Second, parse_zone("UTC").unwrap());
+    let periods = Periods::new(0..seconds * count, Some(calendar));
+    let figures = History::new(readings).figures(Import, periods, 2);
+    let known = |f: Figure| (f.covered_seconds == u64::from(seconds)).then_some(f.value);
+    figures.into_values().map(known).collect()
 }
 
 #[test]
-fn a_decrease_or_a_restart_is_an_event_and_never_use() {
-    let mut readings = registers(&[100, 110, 3, 8, 5000, 5001]);
+fn use_is_never_taken_across_a_fall_a_restart_or_an_impossible_jump() {
+    let mut readings = registers(&[100, 110, 3, 8, 5000, 5001, 5000 * KWH, 5000 * KWH + 2]);
     readings[4].restarted = true;
-    assert_eq!(steps(&readings), ["10", "decreased", "5", "restarted", "1"]);
+    assert_eq!(
+        used(readings, 60, 7),
+        [Some(10), None, Some(5), None, Some(1), None, Some(2)]
+    );
+
+    let mut readings = registers(&[100, 0, 5000]);
+    (readings[1].restarted, readings[1].quality) = (true, Quality::Null);
+    assert_eq!(used(readings, 120, 1), [None]);
 }
 
 #[test]
-fn a_register_that_drops_out_is_not_counted_again() {
+fn a_register_that_drops_out_or_spikes_is_not_counted_again() {
+    let dropout = registers(&[9000, 5, 0, 0, 9004]);
+    assert_eq!(used(dropout, 60, 4), [Some(1); 4]);
+    let tariff = registers(&[500, 501, 502])
+        .into_iter()
+        .map(|r| on_tariff(1, r));
     assert_eq!(
-        steps(&registers(&[9000, 0, 0, 9004])),
-        ["decreased", "0", "4"]
+        used(tariff.chain(registers(&[1000, 0, 1002])), 120, 1),
+        [Some(2)]
+    );
+    let daily = |(day, value): (u32, u64)| Reading::register(Import, day * 24 * HOUR, value);
+    let long = (0..).zip([9000, 0, 0, 0, 9004, 9005]).map(daily);
+    assert_eq!(
+        used(long, 24 * HOUR, 5),
+        [None, Some(0), Some(0), None, Some(1)]
+    );
+    assert_eq!(
+        used(registers(&[10, 5000 * KWH, 16]), 60, 2),
+        [Some(3), Some(3)]
     );
 }
 
 #[test]
-fn the_counted_channels_never_overlap() {
-    let channel = |device, kind, tariff| Channel {
-        device,
-        tariff,
-        ..Channel::total(Import, kind)
-    };
-    let mut channels = vec![
-        channel(1, Kind::Interval, 0),
-        Channel::total(Export, Kind::Interval),
-    ];
-    let tariffs = |kind| vec![channel(0, kind, 1), channel(0, kind, 2)];
-    for better in [
-        vec![],
-        tariffs(Kind::Register),
-        vec![channel(0, Kind::Register, 0)],
-        tariffs(Kind::Interval),
-        vec![channel(0, Kind::Interval, 0)],
-    ] {
-        channels.extend(&better);
-        assert_eq!(counted_channels(channels.clone(), Import), better);
+fn readings_that_a_stale_clock_put_among_older_ones_are_passed_over() {
+    let mut readings = registers(&[0, 500, 510, 30, 520, 50, 530, 540]);
+    for stale in [1, 2, 4, 6] {
+        readings[stale].quality = Quality::ClockSuspect;
     }
+    assert_eq!(
+        used(readings, 60, 7),
+        [10, 10, 10, 10, 10, 480, 10].map(Some)
+    );
+}
+
+#[test]
+fn overlapping_intervals_count_once_and_a_measurement_beats_an_estimate() {
+    let hour = Reading::interval(Import, 0, HOUR, 1000);
+    let inside = Reading::interval(Import, 1800, 900, 700);
+    assert_eq!(used([hour, inside], HOUR, 1), [Some(1000)]);
+    let straddling = Reading::interval(Import, 1800, HOUR, 800);
+    assert_eq!(used([hour, straddling], 1800, 3), [500, 500, 300].map(Some));
+    let quality = Quality::Estimated;
+    assert_eq!(
+        used([Reading { quality, ..hour }, inside], 900, 4),
+        [100, 100, 700, 100].map(Some)
+    );
 }
 
 #[test]
 fn a_lesser_channel_counts_only_where_no_better_one_has_data() {
-    let on = |device, tariff, readings: Vec<Reading>| {
-        readings.into_iter().map(move |r| Reading {
-            channel: Channel {
-                device,
-                tariff,
-                ..r.channel
-            },
-            ..r
-        })
+    let tariff = |tariff, values| {
+        registers(values)
+            .into_iter()
+            .map(move |r| on_tariff(tariff, r))
     };
-    let readings = on(0, 0, vec![Reading::interval(Import, 0, 60, 1)])
-        .chain(on(0, 0, registers(&[0, 10, 30])))
-        .chain(on(0, 1, registers(&[0, 100, 300, 700])))
-        .chain(on(0, 2, registers(&[0, 1000, 3000, 7000])))
-        .chain(on(1, 0, registers(&[0, 0, 0, 0, 50_000])));
-    let mut total = Total::default();
+    let readings = [Reading::interval(Import, 0, 60, 1)]
+        .into_iter()
+        .chain(registers(&[0, 10, 30]))
+        .chain(tariff(1, &[0, 100, 300, 700, 800]))
+        .chain(tariff(2, &[0, 1000, 3000, 7000, 0]));
+    // In the last minute one tariff is reset, so the other is not the whole.
+    assert_eq!(used(readings, 60, 4), [Some(1), Some(20), Some(4400), None]);
+}
+
+#[test]
+fn time_in_which_one_tariff_has_no_data_is_missing_unless_tariffs_take_turns() {
+    let minutes = |tariff, minutes: &[u32]| {
+        let minute = |n: &u32| on_tariff(tariff, Reading::interval(Import, n * 60, 60, 1));
+        Vec::from_iter(minutes.iter().map(minute))
+    };
+    let mut alongside = [minutes(1, &[1, 2, 4]), minutes(2, &[0, 1, 2, 3, 4, 5])].concat();
+    (alongside[1].quality, alongside[1].value) = (Quality::Null, 0);
     assert_eq!(
-        readings
-            .filter_map(|r| total.push(r))
-            .map(|r| r.value)
-            .collect::<Vec<_>>(),
-        [1, 20, 400, 4000]
+        used(alongside, 60, 6),
+        [None, Some(2), None, None, Some(2), None]
     );
-    assert_eq!((total.of(Import), total.of(Export)), (Some(4421), None));
+    let in_turns = [minutes(1, &[0, 1, 4]), minutes(2, &[2, 3])].concat();
+    assert_eq!(used(in_turns, 60, 5), [Some(1); 5]);
+
+    let tariff = |tariff, values| {
+        Vec::from_iter(registers(values).into_iter().map(|r| on_tariff(tariff, r)))
+    };
+    let mut stops = [tariff(1, &[0, 1, 2, 3, 4]), tariff(2, &[0, 10])].concat();
+    assert_eq!(used(stops.clone(), 60, 4), [Some(11), None, None, None]);
+    stops[3].restarted = true;
+    assert_eq!(used(stops, 60, 4), [Some(11), None, None, Some(1)]);
+    for (first, before) in [(0, Some(1)), (7, None)] {
+        let mut late = tariff(1, &[0, 1, 2]);
+        late.extend(
+            [(60, first), (120, 9)]
+                .map(|(time, value)| on_tariff(2, Reading::register(Import, time, value))),
+        );
+        assert_eq!(used(late, 60, 2), [before, Some(10 - first)]);
+    }
+}
+
+#[test]
+fn a_register_fills_a_gap_in_intervals_with_what_they_leave_of_it() {
+    let intervals = [(0, 10), (3, 350)]
+        .map(|(hour, value)| Reading::interval(Import, hour * HOUR, HOUR, value));
+    let register = |tariff, value: u64| {
+        [(0, 1000), (4 * HOUR, 1000 + value)]
+            .map(|(time, value)| on_tariff(tariff, Reading::register(Import, time, value)))
+    };
+    for registers in [
+        register(0, 400).to_vec(),
+        [register(1, 300), register(2, 100)].concat(),
+    ] {
+        let readings = [&intervals[..], &registers].concat();
+        assert_eq!(used(readings.clone(), HOUR, 4), [10, 20, 20, 350].map(Some));
+        let figure = whole(&History::new(readings), 0..4 * HOUR);
+        assert_eq!(
+            (figure.estimated_value, figure.estimated_seconds),
+            (40, 7200)
+        );
+    }
+}
+
+#[test]
+fn a_part_of_a_long_stretch_is_an_estimate_and_the_whole_is_measured() {
+    let readings = [(0, 0), (3 * HOUR, 100), (3 * HOUR + 600, 110)];
+    let history =
+        History::new(readings.map(|(time, value)| Reading::register(Import, time, value)));
+    let parts = |range| {
+        let figure = whole(&history, range);
+        (
+            figure.value,
+            figure.estimated_value,
+            figure.estimated_seconds,
+            figure.covered_seconds,
+        )
+    };
+    assert_eq!(parts(0..HOUR), (33, 33, 3600, 3600));
+    assert_eq!(parts(2 * HOUR..3 * HOUR + 300), (39, 34, 3600, 3900));
+    assert_eq!(parts(0..4 * HOUR), (110, 0, 0, 11_400));
+}
+
+#[test]
+fn an_extent_reaches_the_end_of_an_interval_that_holds_the_last() {
+    let history = History::new(
+        [(60, HOUR), (120, 60)].map(|(time, seconds)| Reading::interval(Import, time, seconds, 1)),
+    );
+    let extent = |kind| series::extent(&mut &history, Channel::total(Import, kind)).unwrap();
+    assert_eq!(
+        (extent(Kind::Interval), extent(Kind::Register)),
+        (Some(60..60 + HOUR), None)
+    );
 }
 
 #[test]
 fn periods_follow_the_zone() {
-    let values = |period, zone, start, count| {
-        sums(period, zone, ones(start, count))
-            .iter()
-            .map(|s| s.reading.value)
-            .collect::<Vec<_>>()
-    };
-    assert_eq!(
-        values(Period::Day, "Europe/Brussels", "2024-10-25T22:00Z", 99),
-        [48, 50, 1]
-    );
-    assert_eq!(
-        values(Period::Day, "Europe/Brussels", "2024-03-30T23:00Z", 47),
-        [46, 1]
-    );
-    assert_eq!(
-        values(Period::Hour, "Europe/Brussels", "2024-10-27T00:00Z", 4),
-        [2, 2]
-    );
-    assert_eq!(
-        values(Period::Hour, "Asia/Kolkata", "2024-01-01T00:00Z", 4),
-        [1, 2, 1]
-    );
-    assert_eq!(
-        values(
+    for (count, period, zone, time, start, hours) in [
+        (
+            1,
+            Period::Day,
+            "Europe/Brussels",
+            "2024-10-27T12:00Z",
+            "2024-10-26T22:00Z",
+            25,
+        ),
+        (
+            1,
+            Period::Day,
+            "Europe/Brussels",
+            "2024-03-31T12:00Z",
+            "2024-03-30T23:00Z",
+            23,
+        ),
+        (
+            1,
+            Period::Day,
+            "America/St_Johns",
+            "2006-10-29T02:45Z",
+            "2006-10-29T02:30Z",
+            25,
+        ),
+        (
+            1,
+            Period::Hour,
+            "Europe/Brussels",
+            "2024-10-27T01:30Z",
+            "2024-10-27T01:00Z",
+            1,
+        ),
+        (
+            1,
+            Period::Hour,
+            "Asia/Kolkata",
+            "2024-01-01T00:00Z",
+            "2023-12-31T23:30Z",
+            1,
+        ),
+        (
+            1,
+            Period::Week,
+            "UTC",
+            "2024-01-07T23:59Z",
+            "2024-01-01T00:00Z",
+            7 * 24,
+        ),
+        (
+            1,
             Period::Month,
             "America/New_York",
-            "2024-02-01T04:30Z",
-            29 * 48 + 2
+            "2024-03-01T04:30Z",
+            "2024-02-01T05:00Z",
+            29 * 24,
         ),
-        [1, 29 * 48, 1]
-    );
+        (
+            3,
+            Period::Month,
+            "+10:00",
+            "2024-05-05T00:00Z",
+            "2024-03-31T14:00Z",
+            91 * 24,
+        ),
+    ] {
+        let mut calendar = Calendar::of_several(count, period, parse_zone(zone).unwrap());
+        assert_eq!(
+            calendar.at(at(time)),
+            at(start)..at(start) + hours * HOUR,
+            "{zone} {time}"
+        );
+    }
 }
 
 #[test]
-fn use_across_periods_is_shared_exactly_and_marked() {
-    let found = sums(
-        Period::Hour,
-        "UTC",
-        [(0, 0), (3 * 3600, 100), (3 * 3600 + 60, 101)]
-            .map(|(time, value)| Reading::register(Import, time, value)),
-    );
-    let parts: Vec<_> = found
-        .iter()
-        .map(|s| (s.reading.value, s.reading.quality, s.covered_seconds))
-        .collect();
-    let guess = |value| (value, Quality::Estimated, 3600);
-    assert_eq!(
-        parts,
-        [guess(33), guess(33), guess(34), (1, Quality::Actual, 60)]
-    );
+fn periods_leave_no_hole_and_no_overlap_in_any_zone() {
+    for zone in [
+        "Australia/Lord_Howe",
+        "America/Sao_Paulo",
+        "America/St_Johns",
+        "Pacific/Apia",
+    ] {
+        for period in [Period::Hour, Period::Day, Period::Week, Period::Month] {
+            let range = at("2010-01-01T00:00Z")..at("2012-06-01T00:00Z");
+            let mut periods = by(period, zone, range.clone());
+            let (all, mut end): (Vec<_>, _) =
+                (periods.starting_at(range.start).collect(), range.start);
+            for found in all {
+                assert_eq!(
+                    (found.start, periods.at(found.end - 1)),
+                    (end, found.clone()),
+                    "{zone}"
+                );
+                end = found.end;
+            }
+            assert_eq!(end, range.end);
+        }
+    }
+}
+
+/// What adds up whatever the periods are.
+fn additive<'a>(figures: impl IntoIterator<Item = (&'a u32, &'a Figure)>) -> (u64, u64) {
+    let add = |sum: (u64, u64), (_, f): (_, &Figure)| (sum.0 + f.value, sum.1 + f.covered_seconds);
+    figures.into_iter().fold((0, 0), add)
 }
 
 #[test]
-fn gaps_include_the_edges_and_null_readings() {
-    let mut readings = [1, 2, 3, 6].map(|n| Reading::interval(Import, n * 100, 100, 0));
-    readings[1].quality = Quality::Null;
-    let mut gaps = Gaps::new(Some(0), Some(800), 0);
-    let mut found: Vec<_> = readings.iter().filter_map(|r| gaps.push(*r)).collect();
-    found.extend(gaps.finish());
-    let gap = |start, end, count| Gap {
-        start,
-        end,
-        intervals: Some(count),
-    };
-    assert_eq!(
-        found,
-        [
-            gap(0, 100, 1),
-            gap(200, 300, 1),
-            gap(400, 600, 2),
-            gap(700, 800, 1)
-        ]
-    );
+fn quarter_hours_add_up_to_days_and_days_to_months_whatever_range_is_asked_for() {
+    for seed in 0..60 {
+        let (history, times) = (History::random(seed), History::times(seed));
+        let zone = ["Europe/London", "Europe/Berlin", "Asia/Kathmandu"][seed as usize % 3];
+        let mut rng = StdRng::seed_from_u64(seed);
+        for quantity in [Import, Gas] {
+            let mut figures = |period, range| {
+                history.figures(
+                    quantity,
+                    by(period, zone, range),
+                    rng.random_range(100..2000),
+                )
+            };
+            let [quarters, days, months] = [Period::QuarterHour, Period::Day, Period::Month]
+                .map(|period| figures(period, times.clone()));
+            for (period, long, short) in [
+                (Period::Day, &days, &quarters),
+                (Period::Month, &months, &days),
+            ] {
+                for span in by(period, zone, times.clone()).starting_at(times.start) {
+                    let sum = additive(short.range(span.clone()));
+                    assert_eq!(sum, additive(long.range(span.clone())), "seed {seed}");
+                    // Asked for alone, a period has the same figure in every respect.
+                    let alone = figures(period, span.clone());
+                    assert_eq!(alone[&span.start], long[&span.start], "seed {seed}");
+                }
+            }
+            let cut = times.start + (seed as u32 * 6007 + 1) % times.len() as u32;
+            let halves =
+                [times.start..cut, cut..times.end].map(|half| figures(Period::Month, half));
+            assert_eq!(
+                additive(halves.iter().flatten()),
+                additive(&months),
+                "seed {seed}"
+            );
+        }
+    }
+}
 
-    let mut gaps = Gaps::new(None, None, 90);
-    let found: Vec<_> = [0, 60, 300]
-        .into_iter()
-        .filter_map(|time| gaps.push(Reading::register(Import, time, 0)))
-        .collect();
-    assert_eq!(
-        found,
-        [Gap {
-            start: 60,
-            end: 300,
-            intervals: None
-        }]
-    );
+#[test]
+fn however_a_true_use_is_reported_it_counts_once() {
+    for seed in 0..100 {
+        let mut rng = StdRng::seed_from_u64(seed);
+        // By quarter-hour, for four days: the running use of the total and of two tariffs.
+        let mut truth = vec![[0u64; 3]];
+        for quarter in 0..384 {
+            let (mut next, used) = (truth[quarter], rng.random_range(0..500_000));
+            next[0] += used;
+            next[1 + quarter / 32 % 2] += used;
+            truth.push(next);
+        }
+        let mut readings = Vec::new();
+        let (step, register_step) = (1 << rng.random_range(0..3), 4 << rng.random_range(0..6));
+        for tariffs in [0..1, 1..3] {
+            for quarter in (0..384).step_by(step).filter(|_| rng.random_bool(0.6)) {
+                readings.extend(tariffs.clone().map(|tariff| {
+                    let used = truth[quarter + step][tariff] - truth[quarter][tariff];
+                    let interval =
+                        Reading::interval(Import, quarter as u32 * 900, step as u32 * 900, used);
+                    on_tariff(tariff as u8, interval)
+                }));
+            }
+        }
+        for quarter in (0..=384).step_by(register_step) {
+            readings.push(Reading::register(
+                Import,
+                quarter as u32 * 900,
+                truth[quarter][0],
+            ));
+        }
+        let figure = whole(&History::new(readings), 0..384 * 900);
+        assert_eq!(
+            (figure.value, figure.covered_seconds),
+            (truth[384][0], 384 * 900),
+            "seed {seed}"
+        );
+    }
 }

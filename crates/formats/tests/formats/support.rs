@@ -2,12 +2,16 @@
 
 use std::io::Read;
 
-use gridseal_formats::export::{ExportError, ExportOptions, Exporter};
+use gridseal_formats::export::{ExportError, ExportOptions, Exported, Exporter};
+use gridseal_formats::series::Sums;
 use gridseal_formats::{
-    Equipment, Error, Event, P1Context, Problem, ReadOptions, Reader, parse_zone,
+    Equipment, Error, Event, LiveContext, Obstacle, Problem, Provisional, ReadOptions, Reader,
+    Receipt, parse_zone,
 };
 use gridseal_protocol::reading::{Quantity, Reading};
 use serde_json::Value;
+
+use crate::history::History;
 
 /// The time of receipt in every test.
 pub(crate) const NOW: &str = "2025-06-01T12:00:00Z";
@@ -16,7 +20,10 @@ pub(crate) const NOW: &str = "2025-06-01T12:00:00Z";
 pub(crate) struct Outcome {
     pub(crate) readings: Vec<Reading>,
     pub(crate) sources: Vec<String>,
+    pub(crate) provisional: Vec<Provisional>,
+    pub(crate) versions: Vec<Option<u32>>,
     pub(crate) problems: Vec<Problem>,
+    pub(crate) obstacle: Option<Obstacle>,
     pub(crate) notices: String,
     pub(crate) equipment: Equipment,
     pub(crate) summary: Value,
@@ -77,10 +84,10 @@ pub(crate) fn with(change: impl FnOnce(&mut ReadOptions)) -> ReadOptions {
     options
 }
 
-pub(crate) fn context() -> P1Context {
-    P1Context {
-        clock: Box::new(|| at(NOW)),
-        ..P1Context::default()
+pub(crate) fn context() -> LiveContext {
+    LiveContext {
+        clock: Box::new(|| Receipt::Confirmed(at(NOW))),
+        ..LiveContext::default()
     }
 }
 
@@ -88,12 +95,19 @@ pub(crate) fn collect(mut reader: Reader<impl Read>) -> Result<Outcome, Error> {
     let mut outcome = Outcome::default();
     for event in &mut reader {
         match event? {
-            Event::Reading { source, reading } => {
+            Event::Reading {
+                source,
+                reading,
+                origin,
+            } => {
+                outcome.versions.push(origin.version);
                 outcome.sources.push(source.to_string());
                 outcome.readings.push(reading);
             }
+            Event::Provisional(provisional) => outcome.provisional.push(provisional),
             Event::Problem(problem) => outcome.problems.push(problem),
             Event::Notice(notice) => outcome.notices += &notice,
+            Event::Obstacle(obstacle) => outcome.obstacle = Some(obstacle),
             Event::Equipment(equipment) => outcome.equipment = equipment,
         }
     }
@@ -125,13 +139,32 @@ pub(crate) fn export(
     options: ExportOptions,
     meters: &[(&str, &[Reading])],
 ) -> Result<String, ExportError> {
-    let mut exporter = Exporter::new(Vec::new(), options)?;
+    Ok(export_and_count(options, meters)?.0)
+}
+
+/// Does what a provider and `readings export` do together.
+pub(crate) fn export_and_count(
+    options: ExportOptions,
+    meters: &[(&str, &[Reading])],
+) -> Result<(String, Exported), ExportError> {
+    let (division, mut exporter) = (options.division(), Exporter::new(Vec::new(), options)?);
     for (meter, readings) in meters {
-        readings
-            .iter()
-            .try_for_each(|reading| exporter.write(meter, *reading))?;
+        let Some(division) = &division else {
+            (readings.iter()).try_for_each(|reading| exporter.write(meter, *reading))?;
+            continue;
+        };
+        let (history, always) = (History::new(readings.iter().copied()), 0..u32::MAX);
+        for quantity in (0..).map_while(Quantity::from_code) {
+            let pieces = history.pieces(quantity, always.clone(), 3);
+            for mut sums in Sums::for_each_series(&history.channels(quantity), division, &always) {
+                for sum in sums.push(&pieces).into_iter().chain(sums.finish()) {
+                    exporter.write_sum(meter, sum)?;
+                }
+            }
+        }
     }
-    Ok(String::from_utf8(exporter.finish()?.0).unwrap())
+    let (file, counts) = exporter.finish()?;
+    Ok((String::from_utf8(file).unwrap(), counts))
 }
 
 /// `bytes`, which end in `!`, with their CRC. It is worked out bit by bit, apart from the crate's.

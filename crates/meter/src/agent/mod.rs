@@ -1,15 +1,22 @@
 //! The agent: its settings, its start and its stop. `delivery` is its loop.
 
 mod delivery;
-mod refresh;
+mod drain;
+mod outgoing;
+mod registry;
+mod sealer;
+pub(crate) mod standby;
+mod stream;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
+use gridseal_delivery::Policy;
 use gridseal_protocol::meter::{Client, Timing};
 use gridseal_store::{Format, Store, file};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use self::delivery::Delivery;
@@ -20,11 +27,12 @@ use crate::enrolment::Enrolment;
 use crate::han;
 use crate::input::Feed;
 use crate::outbox::Outbox;
+use crate::status::Condition;
 use crate::transport::Transport;
 
 const STORE: Format = Format {
     kind: "meter store",
-    version: 1,
+    version: 2,
 };
 const CACHE_BYTES: u64 = 256 << 10;
 const SESSION_FILE: &str = "session.sealed";
@@ -46,12 +54,18 @@ pub struct Settings {
     /// Send to this address, such as a radio bridge's, instead of the station's own
     #[arg(long, value_name = "HOST:PORT")]
     pub station_address: Option<String>,
+    /// Like --station-address, for the meter's standby
+    #[arg(long, value_name = "HOST:PORT")]
+    pub standby_address: Option<String>,
     /// Never call the registry directly, not even when the station stays silent
     #[arg(long)]
     pub radio_only: bool,
     /// How often to ask for commands when there is nothing to send
     #[arg(long, default_value = "10s", value_parser = humantime::parse_duration, value_name = "DURATION")]
     pub poll_interval: Duration,
+    /// How often to ask the registry whether the meter has been moved
+    #[arg(long, default_value = "24h", value_parser = humantime::parse_duration, value_name = "DURATION")]
+    pub profile_interval: Duration,
     /// How long to wait for an answer before first repeating a frame; raise it for a slow radio
     #[arg(long, default_value = "400ms", value_parser = humantime::parse_duration, value_name = "DURATION")]
     pub retry_after: Duration,
@@ -61,6 +75,12 @@ pub struct Settings {
     /// How much may wait to be sent; past it, the input waits
     #[arg(long, default_value_t = 64, value_name = "MIB")]
     pub outbox_mib: u32,
+    /// How much of what has been sealed and sent to keep, in case the provider turns out to lack it
+    #[arg(long, default_value_t = 16, value_name = "MIB")]
+    pub journal_mib: u32,
+    /// How often to ask the provider for a receipt, and how long to wait for one before trying the standby
+    #[arg(long, default_value = "1h", value_parser = humantime::parse_duration, value_name = "DURATION")]
+    pub receipt_interval: Duration,
     /// Serve paired appliances and displays over UDP, at IP:PORT or a port on loopback [alone: 127.0.0.1:7410]
     #[arg(long, num_args = 0..=1, default_missing_value = han::DEFAULT_ADDRESS, value_parser = han::address, value_name = "ADDRESS")]
     pub han_listen: Option<SocketAddr>,
@@ -70,6 +90,18 @@ pub struct Settings {
 }
 
 impl Settings {
+    fn policy(&self) -> Policy {
+        Policy {
+            timing: Timing {
+                first_wait: self.first_wait(),
+                ..Timing::default()
+            },
+            poll_interval: self.poll_interval,
+            profile_interval: self.profile_interval,
+            can_call_registry: !self.radio_only,
+        }
+    }
+
     /// On a slow line, a frame and its answer must get through before the first repeat.
     fn first_wait(&self) -> Duration {
         self.retry_after.max(match self.transport {
@@ -82,7 +114,7 @@ impl Settings {
 /// The defaults of the flags.
 impl Default for Settings {
     fn default() -> Self {
-        gridseal_runtime::settings::defaults()
+        gridseal_process::settings::defaults()
     }
 }
 
@@ -107,6 +139,11 @@ pub struct Report {
     pub unfinished: Option<String>,
 }
 
+pub(crate) fn open_outbox(dir: &Path, limit_mib: u32) -> Result<Outbox> {
+    let store = Store::open_on_flash(dir, STORE, CACHE_BYTES)?;
+    Ok(Outbox::new(store, u64::from(limit_mib) << 20))
+}
+
 /// An enrolled meter.
 pub struct Agent {
     name: String,
@@ -116,23 +153,18 @@ pub struct Agent {
     pub(crate) outbox: Outbox,
     pub(crate) clock: Clock,
     pub(crate) executor: Executor,
+    pub(crate) condition: watch::Sender<Condition>,
 }
 
 impl Agent {
     pub fn open(dir: &Path, settings: Settings) -> Result<Self> {
         let enrolment = Enrolment::load(dir)?;
-        let (store, clock) = (
-            Store::open(dir, STORE, CACHE_BYTES)?,
-            Clock::new(settings.clock),
-        );
+        let outbox = open_outbox(dir, settings.outbox_mib)?;
+        let clock = Clock::new(settings.clock);
         let actuator = settings
             .command_program
             .clone()
             .map_or(Actuator::Virtual, Actuator::Program);
-        let outbox = Outbox {
-            store,
-            limit_bytes: u64::from(settings.outbox_mib) << 20,
-        };
         let listen = |address| han::Listener::bind(address, &outbox, &clock);
         Ok(Self {
             name: enrolment.name()?,
@@ -142,6 +174,7 @@ impl Agent {
             settings,
             enrolment,
             clock,
+            condition: watch::Sender::default(),
         })
     }
 
@@ -171,17 +204,22 @@ impl Agent {
         stop: CancellationToken,
     ) -> Result<Report> {
         let (outbox, clock) = (self.outbox.clone(), self.clock.clone());
+        self.executor.settle_ledgers(&self.enrolment).await?;
         let session_path = outbox.store.dir().join(SESSION_FILE);
-        let mut client = Client::new(
-            self.enrolment.client_profile()?,
-            Timing {
-                first_wait: self.settings.first_wait(),
-                ..Timing::default()
-            },
-        )?;
+        let policy = self.settings.policy();
+        let client_for = |profile| Client::new(profile, policy.timing.clone());
+        let mut client = client_for(self.enrolment.client_profile()?)?;
+        let mut standby = self
+            .enrolment
+            .standby_profile()?
+            .map(client_for)
+            .transpose()?;
         // The file is gone before the first frame, so that no key can seal twice.
-        if let Some(sealed) = file::take::<Vec<u8>>(&session_path, SESSION)? {
-            let _ = client.restore(&sealed, clock.raw());
+        if let Some(sealed) = file::load_once::<Vec<u8>>(&session_path, SESSION)? {
+            // It opens only for the station that it was made with.
+            for client in std::iter::once(&mut client).chain(&mut standby) {
+                let _ = client.restore(&sealed, clock.raw());
+            }
         }
 
         if clock.is_set() {
@@ -192,7 +230,7 @@ impl Agent {
         if let Some(home) = self.home.take() {
             tasks.spawn(home.serve());
         }
-        let mut delivery = Delivery::new(self, client);
+        let mut delivery = Delivery::new(self, client, standby, policy).await?;
         let outcome = delivery.run(feed, until, stop).await;
         tasks.shutdown().await;
         let (client, report) = delivery.finish().await?;

@@ -86,20 +86,20 @@ async fn list(roster: &mut Roster, as_json: bool) -> Result<String> {
     let turn = roster.turn().await?;
     let mut lines = vec!["ID                NUMBER  STATE    DISPLAY  NAME".to_owned()];
     let mut devices = Vec::new();
-    for member in turn.members() {
-        let (id, number, name) = (member.id().to_string(), member.number, &member.name);
-        let state = if turn.is_paired(member.id()) {
+    for entry in turn.entries() {
+        let (id, number, name) = (entry.id().to_string(), entry.number, &entry.name);
+        let state = if turn.is_paired(entry.id()) {
             "paired"
         } else {
             "invited"
         };
-        let display = if member.display { "yes" } else { "no" };
+        let display = if entry.display { "yes" } else { "no" };
         lines.push(format!("{id}  {number:<6}  {state:7}  {display:7}  {name}"));
         devices.push(json!({
             "id": id,
             "number": number,
             "state": state,
-            "display": member.display,
+            "display": entry.display,
             "name": name,
         }));
     }

@@ -134,7 +134,8 @@ async fn send_file(device: &mut Device, path: &Path, options: &ReadOptions) -> R
             }
             Event::Problem(problem) => eprintln!("{problem}"),
             Event::Notice(notice) => eprintln!("{notice}"),
-            Event::Equipment(_) => {}
+            Event::Obstacle(obstacle) => eprintln!("{obstacle}"),
+            Event::Provisional(_) | Event::Equipment(_) => {}
         }
         if readings.len() == READINGS_AT_ONCE {
             device.send(&std::mem::take(&mut readings)).await?;

@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use gridseal_process::describe;
 use gridseal_protocol::frame::MAX_FRAME;
 use gridseal_protocol::payload::{self, Item, Uplink};
 use gridseal_protocol::reading::Reading;
 use gridseal_protocol::{DEFAULT_WINDOW, Now};
-use gridseal_runtime::process::describe;
 use tokio::net::UdpSocket;
 
-use super::roster::{Member, Roster};
+use super::roster::{Roster, RosterEntry};
 use crate::clock::Clock;
 use crate::consumption;
 use crate::outbox::Outbox;
@@ -83,8 +83,8 @@ impl Listener {
             Ok(Some(record)) => {
                 let taken = async {
                     saved?;
-                    let member = turn.member(record.device).context("it has no number")?;
-                    take(&self.outbox, member, &record.payload, now.unix).await
+                    let entry = turn.entry(record.device).context("it has no number")?;
+                    store_record(&self.outbox, entry, &record.payload, now.unix).await
                 };
                 match taken.await {
                     Ok(downlink) => turn.engine().acknowledge(record.ticket, &downlink, now)?,
@@ -100,8 +100,13 @@ impl Listener {
 }
 
 /// Makes a device's readings durable, and returns the payload of its ack.
-async fn take(outbox: &Outbox, member: &Member, payload: &[u8], now: u64) -> Result<Vec<u8>> {
-    let readings = as_sub_meter(payload, member.number.try_into()?, now)?;
+async fn store_record(
+    outbox: &Outbox,
+    entry: &RosterEntry,
+    payload: &[u8],
+    now: u64,
+) -> Result<Vec<u8>> {
+    let readings = as_sub_meter(payload, entry.number.try_into()?, now)?;
     // The other half is kept for the readings that are billed.
     let share = outbox.limit_bytes / 2;
     ensure!(
@@ -109,7 +114,7 @@ async fn take(outbox: &Outbox, member: &Member, payload: &[u8], now: u64) -> Res
         "the outbox has no room for its readings"
     );
     let mut downlink = Uplink::new();
-    if member.display {
+    if entry.display {
         downlink.push_readings(&outbox.store.peek(|txn| consumption::latest(txn, now))?)?;
     }
     Ok(downlink.as_bytes().to_vec())

@@ -30,7 +30,7 @@ struct Stored {
     #[prost(bytes, tag = "1")]
     secrets: Vec<u8>,
     #[prost(message, repeated, tag = "2")]
-    members: Vec<Member>,
+    entries: Vec<RosterEntry>,
     /// Every number that a device has ever had.
     #[prost(bytes, tag = "3")]
     numbers_given: Vec<u8>,
@@ -43,7 +43,7 @@ impl Drop for Stored {
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
-pub(super) struct Member {
+pub(super) struct RosterEntry {
     #[prost(fixed64, tag = "1")]
     id: u64,
     #[prost(uint32, tag = "2")]
@@ -54,7 +54,7 @@ pub(super) struct Member {
     pub(super) display: bool,
 }
 
-impl Member {
+impl RosterEntry {
     pub(super) fn id(&self) -> DeviceId {
         DeviceId(self.id.to_be_bytes())
     }
@@ -108,34 +108,34 @@ impl Roster {
     ) -> Result<u8> {
         let mut turn = self.turn().await?;
         let mut stored = turn.0.stored.clone();
-        let earlier = turn.member(id).cloned();
+        let earlier = turn.entry(id).cloned();
         ensure!(
             invitation.replace || !turn.is_paired(id),
             "{id} is paired already; pass --replace to end that pairing and make a new one"
         );
         let name = invitation
             .name
-            .or(earlier.as_ref().map(|member| member.name.clone()))
+            .or(earlier.as_ref().map(|entry| entry.name.clone()))
             .unwrap_or_default();
         ensure!(
             name.len() <= MAX_NAME && !name.contains(char::is_control),
             "a name has at most {MAX_NAME} bytes and no control characters"
         );
-        stored.members.retain(|member| member.id() != id);
+        stored.entries.retain(|entry| entry.id() != id);
         ensure!(
-            stored.members.len() < Meter::MAX_DEVICES,
+            stored.entries.len() < Meter::MAX_DEVICES,
             "a meter takes at most {} devices; unpair one first",
             Meter::MAX_DEVICES
         );
-        let kept = earlier.and_then(|member| member.number.try_into().ok());
+        let kept = earlier.and_then(|entry| entry.number.try_into().ok());
         let number = stored.give_number(invitation.number.or(kept))?;
-        stored.members.push(Member {
+        stored.entries.push(RosterEntry {
             id: u64::from_be_bytes(id.0),
             number: number.into(),
             name,
             display: invitation.display,
         });
-        stored.members.sort_by_key(|member| member.number);
+        stored.entries.sort_by_key(|entry| entry.number);
         turn.engine().invite(id, code)?;
         turn.save(stored)?;
         Ok(number)
@@ -149,7 +149,7 @@ impl Roster {
             "there is no device {id} here; `gridseal-meter han list` shows them"
         );
         let mut stored = turn.0.stored.clone();
-        stored.members.retain(|member| member.id() != id);
+        stored.entries.retain(|entry| entry.id() != id);
         turn.save(stored)
     }
 
@@ -198,8 +198,8 @@ impl Stored {
             NUMBERS.start(),
             NUMBERS.end()
         );
-        let mut members = self.members.iter();
-        if let Some(holder) = members.find(|member| member.number == u32::from(number)) {
+        let mut entries = self.entries.iter();
+        if let Some(holder) = entries.find(|entry| entry.number == u32::from(number)) {
             bail!("{} has the number {number}; unpair it first", holder.id());
         }
         if !self.numbers_given.contains(&number) {
@@ -217,12 +217,12 @@ impl Turn<'_> {
         &mut self.0.engine
     }
 
-    pub(super) fn members(&self) -> &[Member] {
-        &self.0.stored.members
+    pub(super) fn entries(&self) -> &[RosterEntry] {
+        &self.0.stored.entries
     }
 
-    pub(super) fn member(&self, id: DeviceId) -> Option<&Member> {
-        self.members().iter().find(|member| member.id() == id)
+    pub(super) fn entry(&self, id: DeviceId) -> Option<&RosterEntry> {
+        self.entries().iter().find(|entry| entry.id() == id)
     }
 
     /// Whether it has spent its install code.

@@ -1,4 +1,4 @@
-//! Which equipment is behind the P1 port, remembered so that a swap is noticed across restarts.
+//! Which equipment is behind the port, remembered so that a swap is noticed across restarts.
 
 use anyhow::{Context, Result};
 use gridseal_formats::Equipment;

@@ -10,42 +10,53 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::dialogue::Plan;
 use super::equipment::Sighting;
-use super::reading::{Found, InputThread};
+use super::intake::{Intake, MAX_PER_COMMIT};
+use super::reading::InputThread;
 use super::source::Source;
-use super::{Feed, HowToRead};
-use crate::agent::{Agent, Until};
+use super::{Feed, HowToRead, Surroundings};
+use crate::agent::Until;
 use crate::controls::State;
-use crate::outbox::{Drain, Lane, Outbox};
+use crate::outbox::Outbox;
 
-const READINGS_PER_COMMIT: usize = 4096;
 /// How long a stop waits for the last telegram to be stored, and within that, to be acknowledged.
 const STORE_GRACE: Duration = Duration::from_secs(8);
 const DELIVERY_GRACE: Duration = Duration::from_secs(2);
 
 /// The feed, and the token that stops the agent after `stop` has stopped the input.
 pub(super) fn start(
-    agent: &Agent,
+    surroundings: Surroundings,
     source: Source,
     how: HowToRead,
     until: Until,
     stop: CancellationToken,
 ) -> Result<(Feed, CancellationToken)> {
-    let (outbox, clock) = (agent.outbox(), agent.clock.clone());
-    let (sender, receiver) = mpsc::channel(READINGS_PER_COMMIT);
+    let Surroundings {
+        outbox,
+        clock,
+        controls,
+        condition,
+    } = surroundings;
+    let (sender, receiver) = mpsc::channel(MAX_PER_COMMIT);
     let is_live = Arc::new(AtomicBool::new(false));
     let thread = InputThread {
         source,
-        how,
-        until,
+        plan: Plan {
+            how,
+            until,
+            reporting: follow(controls),
+        },
         stop: stop.clone(),
         dir: outbox.store.dir().to_owned(),
         clock: clock.clone(),
-        reporting: follow(agent.executor.controls.subscribe()),
         known: Sighting::load(&outbox.store)?,
         found: sender,
         is_live: is_live.clone(),
+        condition: condition.clone(),
         is_missed: false,
+        logged_obstacle: None,
+        log_budget: Default::default(),
     };
 
     let (fed, halt) = (CancellationToken::new(), CancellationToken::new());
@@ -61,43 +72,26 @@ pub(super) fn start(
     });
     let feed = async move {
         let feeding = fed.drop_guard();
-        clock.until_set().await;
+        let mut intake = Intake::new(outbox.clone(), clock.clone())?;
+        clock.allow_for_confirmation().await;
         let thread = std::thread::spawn(|| thread.run());
-        store(receiver, &outbox).await?;
+        intake.store(receiver).await?;
         if stop.is_cancelled() {
             let _ = timeout(DELIVERY_GRACE, until_empty(&outbox)).await;
             drop(feeding);
             // The input was cut off, which must not pass for its end.
             return std::future::pending().await;
         }
-        thread.join().map_err(|_| anyhow!("the reader crashed"))?
+        drop(feeding);
+        thread.join().map_err(|_| anyhow!("the reader crashed"))??;
+        condition.send_modify(|condition| condition.is_input_stored = true);
+        intake.release().await
     };
     Ok((Box::pin(feed), halt))
 }
 
-async fn store(mut receiver: mpsc::Receiver<Found>, outbox: &Outbox) -> Result<()> {
-    let mut batch = Vec::new();
-    while receiver.recv_many(&mut batch, READINGS_PER_COMMIT).await > 0 {
-        let (mut readings, mut sighting) = (Vec::new(), None);
-        for found in batch.drain(..) {
-            match found {
-                Found::Reading(reading) => readings.push(reading),
-                Found::Equipment(newest) => sighting = Some(newest),
-            }
-        }
-        if !readings.is_empty() {
-            outbox.add(&readings).await?;
-        }
-        // After the readings: a crash between the two marks a swap twice, and never misses it.
-        if let Some(sighting) = sighting {
-            sighting.save(&outbox.store).await?;
-        }
-    }
-    Ok(())
-}
-
 async fn until_empty(outbox: &Outbox) -> Result<()> {
-    while (Drain::new(&outbox.store, Lane::Readings).next().await?).is_some() {
+    while outbox.holds_readings()? {
         sleep(Duration::from_millis(20)).await;
     }
     Ok(())

@@ -7,7 +7,8 @@ use anyhow::Result;
 use gridseal_protocol::reading::{Quantity, Reading};
 use gridseal_store::{Error, Table};
 
-use crate::agent::{Agent, Until};
+use super::Surroundings;
+use crate::agent::Until;
 
 const DAY: u32 = 86_400;
 const DEFAULT_INTERVAL: u32 = 1800;
@@ -75,16 +76,18 @@ impl Household {
 
 /// Reports each interval as it ends, and obeys the commands that the meter has executed.
 pub(super) fn simulate(
-    agent: &Agent,
+    meter_name: &str,
+    surroundings: Surroundings,
     interval: Option<u32>,
     until: Until,
 ) -> impl Future<Output = Result<()>> + use<> {
-    let (outbox, clock, controls) = (
-        agent.outbox(),
-        agent.clock.clone(),
-        agent.executor.controls.subscribe(),
-    );
-    let household = Household::new(agent.name().bytes().fold(0, |seed: u64, byte| {
+    let Surroundings {
+        outbox,
+        clock,
+        controls,
+        ..
+    } = surroundings;
+    let household = Household::new(meter_name.bytes().fold(0, |seed: u64, byte| {
         seed.wrapping_mul(31).wrapping_add(byte.into())
     }));
     async move {

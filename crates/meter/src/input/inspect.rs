@@ -1,20 +1,21 @@
 //! `gridseal-meter inspect`.
 
 use std::io::{Read, Write};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use gridseal_formats::{Error, Event, ReadOptions, Reader, Summary};
-use gridseal_runtime::process;
+use gridseal_formats::{Error, Event, Obstacle, ReadOptions, Reader, Reporting, Summary};
 use tokio_util::sync::CancellationToken;
 
-use super::reading::Harvest;
+use super::dialogue::{self, Plan};
+use super::harvest::Harvest;
 use super::source::{Opened, Source};
 use super::{HowToRead, staging};
+use crate::agent::Until;
 
 #[derive(clap::Args)]
 pub(crate) struct Inspect {
-    /// A file of readings in any known format, a FIFO, - for stdin, a P1 serial port, or tcp:HOST:PORT
+    /// A file of readings in any known format, a FIFO, - for stdin, a serial port, or tcp:HOST:PORT
     #[arg(value_parser = Source::parser())]
     input: Source,
     /// Print one JSON object
@@ -30,21 +31,27 @@ pub(crate) struct Inspect {
 impl Inspect {
     pub(crate) async fn run(self) -> Result<()> {
         let (source, stop) = (&self.input, CancellationToken::new());
+        let plan = Plan {
+            how: self.how.clone(),
+            until: Until::Delivered,
+            reporting: Reporting::default(),
+        };
         let opened = source
-            .open(&self.how, &stop)
+            .open(&plan, &stop)
             .map_err(|error| anyhow!(source.explain(&error)))?;
         let outcome = match opened {
             Opened::File(file) => summarise(file, &self.how.read, || false),
             Opened::Stream(tap, stream) => {
                 stop_later(stop.clone(), self.timeout)?;
-                if stream.is_port() && self.timeout.is_none() {
+                if stream.is_port() && self.timeout.is_none() && self.how.read.live.modbus.is_none()
+                {
                     eprintln!("listening to {source}; press Ctrl-C for the result");
                 }
                 let options = stream.options(&self.how.read);
                 let listen = move || {
                     let (format, input) = staging::recognise(tap, &options)?;
-                    let is_p1 = format == gridseal_formats::Format::P1;
-                    let may_break_off = || is_p1 && (stream.is_port() || stop.is_cancelled());
+                    let may_break_off =
+                        || format.is_live() && (stream.is_port() || stop.is_cancelled());
                     summarise(input, &options, may_break_off)
                 };
                 tokio::task::spawn_blocking(listen).await?
@@ -64,7 +71,7 @@ impl Inspect {
 
 /// Cancels `stop` at a signal, or after `seconds`.
 fn stop_later(stop: CancellationToken, seconds: Option<u32>) -> Result<()> {
-    let signal = process::shutdown_signal()?;
+    let signal = gridseal_process::shutdown_signal()?;
     let limit = seconds.map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into()));
     tokio::spawn(async move {
         let _ = tokio::time::timeout(limit, signal.cancelled()).await;
@@ -79,16 +86,23 @@ fn summarise(
     may_break_off: impl Fn() -> bool,
 ) -> Result<(Summary, Harvest), Error> {
     let (mut reader, mut harvest) = (Reader::new(input, options)?, Harvest::default());
+    let opened = Instant::now();
     for event in &mut reader {
         let event = match event {
-            Err(Error::Io(_)) if may_break_off() => break,
+            Err(Error::Io(error)) if may_break_off() && !dialogue::is_fault(&error) => break,
             event => event?,
         };
         harvest.note(&event);
         match event {
             Event::Problem(problem) => eprintln!("{problem}"),
             Event::Notice(notice) => eprintln!("{notice}"),
-            Event::Reading { .. } | Event::Equipment(_) => {}
+            Event::Obstacle(obstacle) if opened.elapsed() >= Obstacle::PATIENCE => {
+                eprintln!("{obstacle}")
+            }
+            Event::Reading { .. }
+            | Event::Provisional(_)
+            | Event::Obstacle(_)
+            | Event::Equipment(_) => {}
         }
     }
     Ok((reader.summary(), harvest))

@@ -1,131 +1,155 @@
-//! A meter's P1 port on a serial line.
+//! The two-way connection to a meter: a serial port, or a TCP connection to a bridge.
 
-use std::io::{self, Cursor, ErrorKind, Read};
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use rustix::termios::{self, InputModes, OptionalActions};
-use serial2::{CharSize, Parity, SerialPort, Settings};
+use serial2::{CharSize, SerialPort, Settings, StopBits};
 
-/// Enough for one telegram of a meter that sends every ten seconds.
-const LISTEN_FOR: Duration = Duration::from_secs(15);
-const MAX_HEARD: usize = 32 * 1024;
-/// Every telegram has an import register, and no wrong speed produces its code.
-const SIGN_OF_LIFE: &[u8] = b":1.8.";
+use super::line::{Line, Parity};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub(super) enum Line {
-    /// DSMR 4 and 5, and their relatives
-    #[value(name = "115200-8n1")]
-    Fast,
-    /// DSMR 2.2 and 3
-    #[value(name = "9600-7e1")]
-    Slow,
-}
+/// How long one attempt to receive waits.
+const TICK: Duration = Duration::from_millis(50);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(3);
+/// Nearly all meters send every ten seconds or sooner, so a bridge that is silent for this long is gone.
+const MAX_BRIDGE_SILENCE: Duration = Duration::from_secs(120);
 
-impl Line {
-    fn apply(self, mut settings: Settings) -> io::Result<Settings> {
-        settings.set_raw();
-        settings.set_baud_rate(if self == Self::Fast { 115_200 } else { 9600 })?;
-        if self == Self::Slow {
-            settings.set_char_size(CharSize::Bits7);
-            settings.set_parity(Parity::Even);
-        }
-        Ok(settings)
+/// Tests put a meter on virtual time in its place.
+pub(super) trait Port: Send {
+    /// Whether this end sets the line. Behind a bridge, it is set there.
+    fn is_serial(&self) -> bool;
+
+    fn set_line(&mut self, line: Line) -> io::Result<()>;
+
+    fn send(&mut self, bytes: &[u8]) -> io::Result<()>;
+
+    /// What comes within a moment, which may be nothing. The end is [`ErrorKind::UnexpectedEof`].
+    fn receive(&mut self) -> io::Result<Vec<u8>>;
+
+    fn now(&self) -> Instant {
+        Instant::now()
     }
 }
 
-pub(super) struct Port {
-    serial: SerialPort,
-    /// It has no speed or parity.
+pub(super) struct Serial {
+    port: SerialPort,
     pub(super) is_pseudo_terminal: bool,
 }
 
-impl Port {
+impl Serial {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
-        let mut serial = SerialPort::open(path, |settings| Line::Fast.apply(settings))?;
-        serial.set_read_timeout(Duration::from_secs(1))?;
-        // Parity is the only check that a telegram has before DSMR 4.
-        let mut modes = termios::tcgetattr(&serial)?;
+        let mut port = SerialPort::open(path, |mut settings: Settings| {
+            settings.set_raw();
+            Ok(settings)
+        })?;
+        port.set_read_timeout(TICK)?;
+        port.set_write_timeout(WRITE_TIMEOUT)?;
+        // Parity is the only check that some telegrams have.
+        let mut modes = termios::tcgetattr(&port)?;
         modes.input_modes |= InputModes::INPCK;
-        termios::tcsetattr(&serial, OptionalActions::Now, &modes)?;
+        termios::tcsetattr(&port, OptionalActions::Now, &modes)?;
         // Some cables feed the meter's request line from these; others have neither.
-        let _ = (serial.set_rts(true), serial.set_dtr(true));
+        let _ = (port.set_rts(true), port.set_dtr(true));
         Ok(Self {
-            serial,
+            port,
             is_pseudo_terminal: path.canonicalize()?.starts_with("/dev/pts"),
         })
     }
-
-    /// Sets the line to `given`, or else to the one on which a telegram is heard.
-    pub(super) fn tune(self, given: Option<Line>) -> io::Result<impl Read> {
-        let lines = given.map_or(vec![Line::Fast, Line::Slow], |line| vec![line]);
-        let heard = find_line(&lines, |line| {
-            let settings = line.apply(self.serial.get_configuration()?)?;
-            self.serial.set_configuration(&settings)?;
-            Ok(&self.serial)
-        })?;
-        Ok(Cursor::new(heard).chain(self))
-    }
 }
 
-impl Read for Port {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        loop {
-            match self.serial.read(buffer) {
-                Err(error) if is_silence(&error) => {}
-                outcome => return outcome,
-            }
+impl Port for Serial {
+    fn is_serial(&self) -> bool {
+        true
+    }
+
+    fn set_line(&mut self, line: Line) -> io::Result<()> {
+        let mut settings = self.port.get_configuration()?;
+        settings.set_baud_rate(line.baud)?;
+        // A pseudo-terminal refuses all but 8N1.
+        if !self.is_pseudo_terminal {
+            settings.set_char_size(if line.has_eight_bits {
+                CharSize::Bits8
+            } else {
+                CharSize::Bits7
+            });
+            settings.set_stop_bits(if line.has_two_stop_bits {
+                StopBits::Two
+            } else {
+                StopBits::One
+            });
+            settings.set_parity(match line.parity {
+                Parity::None => serial2::Parity::None,
+                Parity::Even => serial2::Parity::Even,
+                Parity::Odd => serial2::Parity::Odd,
+            });
         }
+        self.port.set_configuration(&settings)
+    }
+
+    fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.port.write_all(bytes)
+    }
+
+    fn receive(&mut self) -> io::Result<Vec<u8>> {
+        receive(&self.port)
     }
 }
 
-fn is_silence(error: &io::Error) -> bool {
-    use ErrorKind::{Interrupted, TimedOut, WouldBlock};
-    matches!(error.kind(), TimedOut | WouldBlock | Interrupted)
+pub(super) struct Bridge {
+    connection: TcpStream,
+    last_heard: Instant,
 }
 
-/// Leaves the port on the first of `lines` that gives sense, and returns what it heard there.
-fn find_line<R: Read>(
-    lines: &[Line],
-    mut switch_to: impl FnMut(Line) -> io::Result<R>,
-) -> io::Result<Vec<u8>> {
-    for line in lines {
-        let (mut port, started) = (switch_to(*line)?, Instant::now());
-        let (mut heard, mut chunk) = (Vec::new(), [0; 1024]);
-        while started.elapsed() < LISTEN_FOR && heard.len() < MAX_HEARD {
-            match port.read(&mut chunk) {
-                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(length) => heard.extend(&chunk[..length]),
-                Err(error) if is_silence(&error) => {}
-                Err(error) => return Err(error),
-            }
-            if heard.windows(SIGN_OF_LIFE.len()).any(|w| w == SIGN_OF_LIFE) {
-                return Ok(heard);
-            }
+impl Bridge {
+    pub(super) fn connect(address: &str) -> io::Result<Self> {
+        let mut outcome = Err(ErrorKind::AddrNotAvailable.into());
+        for address in address.to_socket_addrs()? {
+            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
         }
+        let connection = outcome?;
+        connection.set_read_timeout(Some(TICK))?;
+        connection.set_write_timeout(Some(WRITE_TIMEOUT))?;
+        Ok(Self {
+            connection,
+            last_heard: Instant::now(),
+        })
     }
-    Err(io::Error::other(
-        "no telegram is heard; check the cable and --p1-line, and that the port is switched on and not encrypted",
-    ))
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl Port for Bridge {
+    fn is_serial(&self) -> bool {
+        false
+    }
 
-    #[test]
-    fn the_line_that_gives_a_telegram_is_kept_with_what_it_gave() {
-        let telegram = b"/XYZ5\r\n\r\n1-0:1.8.1(00001.000*kWh)\r\n";
-        let old_meter = |line| -> io::Result<Box<dyn Read>> {
-            Ok(match line {
-                Line::Fast => Box::new(io::repeat(0x80)),
-                Line::Slow => Box::new(&telegram[..]),
-            })
-        };
-        let heard = find_line(&[Line::Fast, Line::Slow], old_meter);
-        assert_eq!(heard.unwrap(), telegram);
-        let error = find_line(&[Line::Fast], old_meter).unwrap_err();
-        assert!(error.to_string().contains("--p1-line"));
+    fn set_line(&mut self, _: Line) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.connection.write_all(bytes)
+    }
+
+    fn receive(&mut self) -> io::Result<Vec<u8>> {
+        let bytes = receive(&self.connection)?;
+        if !bytes.is_empty() {
+            self.last_heard = Instant::now();
+        } else if self.last_heard.elapsed() > MAX_BRIDGE_SILENCE {
+            return Err(ErrorKind::TimedOut.into());
+        }
+        Ok(bytes)
+    }
+}
+
+fn receive(mut from: impl Read) -> io::Result<Vec<u8>> {
+    use ErrorKind::{Interrupted, TimedOut, UnexpectedEof, WouldBlock};
+    let mut buffer = [0; 4096];
+    match from.read(&mut buffer) {
+        Ok(0) => Err(UnexpectedEof.into()),
+        Ok(length) => Ok(buffer[..length].to_vec()),
+        Err(error) if matches!(error.kind(), TimedOut | WouldBlock | Interrupted) => Ok(Vec::new()),
+        Err(error) => Err(error),
     }
 }

@@ -3,24 +3,19 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 use std::{fmt, fs};
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use gridseal_formats::{Format, ReadOptions};
+use gridseal_formats::ReadOptions;
 use rustix::io::Errno;
 use tokio_util::sync::CancellationToken;
 
-use super::HowToRead;
-use super::port::Port;
+use super::dialogue::{self, Plan};
+use super::port::{Bridge, Port, Serial};
 use super::tap::Tap;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-/// A meter sends every ten seconds or sooner, so a bridge that is silent for this long is gone.
-const MAX_SILENCE: Duration = Duration::from_secs(120);
 /// What comes from a real port is new, so a time that is older than this is a wrong clock.
 const MAX_PORT_CLOCK_LAG: u32 = 24 * 3600;
 
@@ -59,11 +54,9 @@ impl Stream {
     pub(super) fn options(self, given: &ReadOptions) -> ReadOptions {
         let mut options = given.clone();
         // Only a telegram shows whether it is whole when the line is cut.
-        if self.is_port() {
-            options.input_format.get_or_insert(Format::P1);
-        }
+        options.live.is_port = self.is_port();
         if self == Self::SerialPort {
-            options.p1.max_clock_lag.get_or_insert(MAX_PORT_CLOCK_LAG);
+            options.live.max_clock_lag.get_or_insert(MAX_PORT_CLOCK_LAG);
         }
         options
     }
@@ -103,14 +96,14 @@ impl Source {
     }
 
     /// A stream breaks off when `stop` is cancelled.
-    pub(super) fn open(&self, how: &HowToRead, stop: &CancellationToken) -> io::Result<Opened> {
+    pub(super) fn open(&self, plan: &Plan, stop: &CancellationToken) -> io::Result<Opened> {
         let (tap, stream) = match self {
-            Self::Stdin => (Tap::start(|| Ok(io::stdin()), stop), Stream::Pipe),
-            Self::Path(path) | Self::Serial(path) => return open_path(path, how, stop),
-            Self::Tcp(address) => {
-                let connection = connect(address)?;
-                (Tap::start(|| Ok(connection), stop), Stream::Bridge)
-            }
+            Self::Stdin => (Tap::reading(|| Ok(io::stdin()), stop), Stream::Pipe),
+            Self::Path(path) | Self::Serial(path) => return open_path(path, plan, stop),
+            Self::Tcp(address) => (
+                talk_to(Bridge::connect(address)?, plan, stop),
+                Stream::Bridge,
+            ),
         };
         Ok(Opened::Stream(tap, stream))
     }
@@ -139,7 +132,7 @@ impl fmt::Display for Source {
     }
 }
 
-fn open_path(path: &Path, how: &HowToRead, stop: &CancellationToken) -> io::Result<Opened> {
+fn open_path(path: &Path, plan: &Plan, stop: &CancellationToken) -> io::Result<Opened> {
     let kind = fs::metadata(path)?.file_type();
     if kind.is_file() {
         return File::open(path).map(Opened::File);
@@ -148,17 +141,16 @@ fn open_path(path: &Path, how: &HowToRead, stop: &CancellationToken) -> io::Resu
         return Err(ErrorKind::IsADirectory.into());
     }
     if kind.is_char_device() {
-        match Port::open(path) {
+        match Serial::open(path) {
             Err(error) if Errno::from_io_error(&error) == Some(Errno::NOTTY) => {}
             Err(error) => return Err(error),
-            Ok(port) if port.is_pseudo_terminal => {
-                let tap = Tap::start(|| Ok(port), stop);
-                return Ok(Opened::Stream(tap, Stream::Bridge));
-            }
             Ok(port) => {
-                let line = how.p1_line;
-                let tap = Tap::start(move || port.tune(line), stop);
-                return Ok(Opened::Stream(tap, Stream::SerialPort));
+                let stream = if port.is_pseudo_terminal {
+                    Stream::Bridge
+                } else {
+                    Stream::SerialPort
+                };
+                return Ok(Opened::Stream(talk_to(port, plan, stop), stream));
             }
         }
     }
@@ -169,19 +161,14 @@ fn open_path(path: &Path, how: &HowToRead, stop: &CancellationToken) -> io::Resu
     };
     let path = path.to_owned();
     Ok(Opened::Stream(
-        Tap::start(|| File::open(path), stop),
+        Tap::reading(|| File::open(path), stop),
         stream,
     ))
 }
 
-fn connect(address: &str) -> io::Result<TcpStream> {
-    let mut outcome = Err(ErrorKind::AddrNotAvailable.into());
-    for address in address.to_socket_addrs()? {
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
-    }
-    let connection = outcome?;
-    connection.set_read_timeout(Some(MAX_SILENCE))?;
-    Ok(connection)
+fn talk_to(mut port: impl Port + 'static, plan: &Plan, stop: &CancellationToken) -> Tap {
+    let plan = plan.clone();
+    Tap::start(move |outlet| dialogue::hold(&mut port, &plan, outlet), stop)
 }
 
 #[cfg(test)]
@@ -200,7 +187,7 @@ mod tests {
 
     #[test]
     fn only_a_real_port_distrusts_old_times_unasked() {
-        let lag = |stream: Stream| stream.options(&ReadOptions::default()).p1.max_clock_lag;
+        let lag = |stream: Stream| stream.options(&ReadOptions::default()).live.max_clock_lag;
         assert_eq!(lag(Stream::SerialPort), Some(86_400));
         assert_eq!(lag(Stream::Bridge), None);
     }

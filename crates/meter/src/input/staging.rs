@@ -18,7 +18,7 @@ pub(super) fn recognise(
 ) -> Result<(Format, impl Read + use<>), Error> {
     let mut head = Vec::new();
     let format = gridseal_formats::recognise(Copying::new(&mut tap, &mut head), options)?;
-    tap.reports_pauses = format == Format::P1;
+    tap.reports_pauses = format.is_live();
     Ok((format, Cursor::new(head).chain(tap)))
 }
 

@@ -1,9 +1,11 @@
+//! Frames as gRPC calls.
+
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use gridseal_api::v1::ExchangeRequest;
 use gridseal_api::v1::meter_service_client::MeterServiceClient;
-use gridseal_runtime::client::{Dialer, Target};
+use gridseal_api::v1::{ExchangeRequest, Trust};
+use gridseal_client::{Dialer, Target};
 use tonic::Code;
 use tonic::transport::Channel;
 
@@ -11,8 +13,8 @@ use super::{Ends, Heard};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(super) async fn carry(mut ends: Ends, address: String, x509_root: Vec<u8>) {
-    let dialer = Dialer::trusting(&x509_root).ignoring_expiry();
+pub(super) async fn carry(mut ends: Ends, address: String, trust: Trust) {
+    let dialer = Dialer::trusting_any(trust.roots()).ignoring_expiry();
     let (station, mut connection) = (
         Target {
             address,

@@ -7,7 +7,8 @@ pub(crate) mod udp;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use gridseal_runtime::process::describe;
+use gridseal_api::v1::Trust;
+use gridseal_process::describe;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
@@ -62,7 +63,7 @@ pub(crate) struct Wire {
 }
 
 impl Wire {
-    pub(crate) fn open(transport: &Transport, baud: u32, address: &str, x509_root: &[u8]) -> Self {
+    pub(crate) fn open(transport: &Transport, baud: u32, address: &str, trust: &Trust) -> Self {
         let ((outgoing, to_send), (received, incoming)) = (mpsc::channel(1), mpsc::channel(64));
         let (ends, mut task) = (
             Ends {
@@ -72,9 +73,7 @@ impl Wire {
             JoinSet::new(),
         );
         match transport {
-            Transport::Grpc => {
-                task.spawn(grpc::carry(ends, address.to_owned(), x509_root.to_vec()))
-            }
+            Transport::Grpc => task.spawn(grpc::carry(ends, address.to_owned(), trust.clone())),
             Transport::Udp => task.spawn(udp::carry(ends, address.to_owned())),
             Transport::Serial(path) => task.spawn(serial::carry(ends, path.clone(), baud)),
         };

@@ -1,3 +1,5 @@
+//! Frames over a radio modem on a serial port.
+
 use std::path::PathBuf;
 
 use anyhow::anyhow;

@@ -1,3 +1,5 @@
+//! Frames as UDP datagrams.
+
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::anyhow;

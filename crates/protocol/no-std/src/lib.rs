@@ -1,7 +1,9 @@
-//! Compiles only if nothing under `gridseal-protocol` links std, which has a panic handler too.
+//! Compiles only if nothing under `gridseal-protocol` or `gridseal-delivery` links std, which has a
+//! panic handler too.
 
 #![no_std]
 
+pub use gridseal_delivery::Courier;
 pub use gridseal_protocol::*;
 
 #[panic_handler]

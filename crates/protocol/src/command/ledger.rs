@@ -100,6 +100,11 @@ impl Ledger {
         result
     }
 
+    /// The results that it remembers, oldest first.
+    pub fn results(&self) -> impl Iterator<Item = &CommandResult> {
+        self.results.iter()
+    }
+
     fn find(&mut self, command: &SignedCommand) -> Option<&mut CommandResult> {
         let key = (command.signer().serial(), command.number());
         self.results
@@ -168,7 +173,7 @@ impl Ledger {
         for _ in 0..results {
             ledger
                 .results
-                .push_back(CommandResult::decode(reader.take(CommandResult::LEN)?)?);
+                .push_back(CommandResult::decode(reader.bytes(CommandResult::LEN)?)?);
         }
         reader.finish()?;
         Ok(ledger)

@@ -85,13 +85,13 @@ impl Certificate {
         let mut reader = Reader::after(FORMAT_VERSION, outer.rest(), "certificate")?;
         let entity = Entity::from_code(reader.u8()?).ok_or(reader.malformed())?;
         let purpose = Purpose::from_code(reader.u8()?).ok_or(reader.malformed())?;
-        reader.take(24)?;
+        reader.bytes(24)?;
         let name_len = usize::from(reader.u8()?);
-        let name = reader.take(name_len)?;
+        let name = reader.bytes(name_len)?;
         if !(1..=Self::MAX_NAME).contains(&name_len) || str::from_utf8(name).is_err() {
             return Err(reader.malformed());
         }
-        let bytes = outer.take(HEADER_LEN + name_len + POINT_LEN)?.into();
+        let bytes = outer.bytes(HEADER_LEN + name_len + POINT_LEN)?.into();
         Ok(Self {
             bytes,
             entity,
@@ -225,7 +225,7 @@ impl CertifiedKey {
 
     pub(super) fn read(reader: &mut Reader<'_>) -> Result<Self, Error> {
         let certificate = Certificate::read(reader)?;
-        let key = PublicKey::from_bytes(reader.take(65)?)?;
+        let key = PublicKey::from_bytes(reader.bytes(65)?)?;
         Ok(Self { certificate, key })
     }
 }

@@ -68,7 +68,7 @@ impl Request {
     /// Reads what [`Request::to_bytes`] wrote.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
         let mut reader = Reader::new(bytes, "certificate request");
-        let key = PublicKey::from_bytes(reader.take(33)?)?;
+        let key = PublicKey::from_bytes(reader.bytes(33)?)?;
         let proof = *reader.array()?;
         reader.finish()?;
         Ok(Self { key, proof })
@@ -137,7 +137,7 @@ impl Credential {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
         let mut reader = Reader::new(bytes, "credential");
         let certified = CertifiedKey::read(&mut reader)?;
-        let key = SecretKey::from_bytes(reader.take(32)?)?;
+        let key = SecretKey::from_bytes(reader.bytes(32)?)?;
         reader.finish()?;
         Self::checked(certified, key, "credential")
     }

@@ -72,18 +72,35 @@ impl RevocationList {
                 drop_after: reader.u64()?,
             });
         }
-        if !entries.is_sorted_by(|a, b| a.serial < b.serial) {
-            return Err(reader.malformed());
-        }
         reader.finish()?;
-        key.verify(&statement(LABEL, &[body]), signature)
-            .map_err(|_| Error::NotAuthentic(WHAT))?;
-        Ok(Self {
+        Self::from_parts(number, issued, entries, *signature, key)
+    }
+
+    /// Puts together a list that was stored in parts, and checks its signature.
+    pub fn from_parts(
+        number: u64,
+        issued: u64,
+        entries: Vec<Revocation>,
+        signature: [u8; 64],
+        key: &PublicKey,
+    ) -> Result<Self, Error> {
+        if !entries.is_sorted_by(|a, b| a.serial < b.serial) {
+            return Err(Error::Malformed(WHAT));
+        }
+        let list = Self {
             number,
             issued,
             entries,
-            signature: *signature,
-        })
+            signature,
+        };
+        key.verify(&statement(LABEL, &[&list.body()]), &signature)
+            .map_err(|_| Error::NotAuthentic(WHAT))?;
+        Ok(list)
+    }
+
+    /// The CA's signature.
+    pub fn signature(&self) -> &[u8; 64] {
+        &self.signature
     }
 
     /// The list with its signature.

@@ -12,7 +12,7 @@ use super::{DeviceId, InstallCode};
 use crate::exchange::Exchange;
 use crate::meter::{Clock, EARLIEST, Timing};
 use crate::payload::MAX_UPLINK;
-use crate::record::{SentRecord, Step};
+use crate::record::{RecordKeys, SentRecord};
 use crate::wire::{FORMAT_VERSION, Reader};
 use crate::{Error, Now, Secret};
 
@@ -56,7 +56,7 @@ pub struct Device {
     timing: Timing,
     clock: Clock,
     payload: Option<Vec<u8>>,
-    session: Option<Step>,
+    session: Option<RecordKeys>,
     session_ends: u64,
     exchange: Option<Exchange<Question>>,
     /// Exchanges that went unanswered since the last ack.
@@ -220,7 +220,7 @@ impl Device {
                 Event::TimeLearned
             }
             (Question::Start(start), Standing::Paired(seed)) => {
-                self.session = Some(Step::derive(&start.finish(
+                self.session = Some(RecordKeys::derive(&start.finish(
                     frame,
                     time,
                     self.timing.window,

@@ -14,7 +14,7 @@ use crate::answers::{Answer, Answers, Fingerprint, fingerprint};
 use crate::clock::{leaves_window, stamp};
 use crate::frame::{HAN_HELLO, HAN_RESYNC_ASK, HAN_SEED, HAN_START, MAX_FRAME};
 use crate::payload::MAX_DOWNLINK;
-use crate::record::{self, Locator, Step};
+use crate::record::{self, Locator, RecordKeys};
 use crate::station::Refusal;
 use crate::wire::{FORMAT_VERSION, Reader};
 use crate::{DEFAULT_WINDOW, Error, Handle, Now, Secret};
@@ -213,12 +213,12 @@ impl Meter {
             return Err(Refusal::Quota);
         }
         let (reply, key) = start.reply(&stamp(now.unix), &Secret::random(rng).0);
-        let (number, step) = (self.next_session, Step::derive(&key));
+        let (number, record_keys) = (self.next_session, RecordKeys::derive(&key));
         self.next_session += 1;
         peer.admit(Session {
             number,
             index,
-            step,
+            record_keys,
             pending: true,
             busy: false,
             began: now.millis(),
@@ -237,10 +237,11 @@ impl Meter {
         let fingerprint = fingerprint(frame);
         for (&device, peer) in &mut self.peers {
             let mut sessions = peer.sessions.iter_mut();
-            let Some(session) = sessions.find(|session| session.step.locator() == locator) else {
+            let Some(session) = sessions.find(|session| session.record_keys.locator() == locator)
+            else {
                 continue;
             };
-            let payload = session.step.open(frame).ok_or(Refusal::BadRecord)?;
+            let payload = session.record_keys.open(frame).ok_or(Refusal::BadRecord)?;
             if session.busy {
                 return Err(Refusal::InProgress);
             }
@@ -271,13 +272,13 @@ impl Meter {
 
     /// Answers a record with at most [`MAX_DOWNLINK`] bytes, once it is durable.
     pub fn acknowledge(&mut self, ticket: Ticket, payload: &[u8], now: Now) -> Result<(), Error> {
-        let step = self
+        let record_keys = self
             .release(&ticket)
             .ok_or(Error::OutOfTurn("the session has ended"))?;
         if payload.len() > MAX_DOWNLINK {
             return Err(Error::TooLarge("payload"));
         }
-        let (spent, ack) = (step.locator(), step.acknowledge(payload));
+        let (spent, ack) = (record_keys.locator(), record_keys.acknowledge(payload));
         let answer = Answer::new(Handle(ticket.device.0), ticket.fingerprint, &ack);
         self.acks
             .insert(spent, answer, now.millis().saturating_add(ACK_MILLIS));
@@ -290,10 +291,10 @@ impl Meter {
         self.release(&ticket);
     }
 
-    fn release(&mut self, ticket: &Ticket) -> Option<&mut Step> {
+    fn release(&mut self, ticket: &Ticket) -> Option<&mut RecordKeys> {
         let mut sessions = self.peers.get_mut(&ticket.device)?.sessions.iter_mut();
         let session = sessions.find(|session| session.number == ticket.session)?;
         session.busy = false;
-        Some(&mut session.step)
+        Some(&mut session.record_keys)
     }
 }

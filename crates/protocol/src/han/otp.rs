@@ -91,10 +91,10 @@ impl Start {
     pub(super) fn parse(frame: &[u8]) -> Result<(&[u8; 4], &[u8; 16]), Error> {
         let mut reader = Reader::after(HAN_START, frame, WHAT)?;
         let (_, time, cid, _) = (
-            reader.take(8)?,
+            reader.bytes(8)?,
             reader.array()?,
             reader.array()?,
-            reader.take(8)?,
+            reader.bytes(8)?,
         );
         reader.finish()?;
         Ok((time, cid))
@@ -144,7 +144,7 @@ pub(super) fn resync_ask(id: DeviceId, rng: &mut impl CryptoRng) -> Vec<u8> {
 /// The device may be one step ahead, so the time is vouched for under both seeds.
 pub(super) fn resync_answer(seed: &Seed, ask: &[u8], now: u64) -> Result<Vec<u8>, Error> {
     let mut reader = Reader::after(HAN_RESYNC_ASK, ask, WHAT)?;
-    reader.take(8 + 16)?;
+    reader.bytes(8 + 16)?;
     reader.finish()?;
     let time = now.to_be_bytes();
     let macs = [seed.time_mac(ask, &time), seed.next().time_mac(ask, &time)];
@@ -154,7 +154,7 @@ pub(super) fn resync_answer(seed: &Seed, ask: &[u8], now: u64) -> Result<Vec<u8>
 /// The meter's time.
 pub(super) fn take_resync(seed: &Seed, ask: &[u8], answer: &[u8]) -> Result<u64, Error> {
     let mut reader = Reader::after(HAN_RESYNC_ANSWER, answer, WHAT)?;
-    let (time, first, second) = (reader.array()?, reader.take(8)?, reader.take(8)?);
+    let (time, first, second) = (reader.array()?, reader.bytes(8)?, reader.bytes(8)?);
     reader.finish()?;
     let expected = seed.time_mac(ask, time);
     if !(same(first, &expected) | same(second, &expected)) {

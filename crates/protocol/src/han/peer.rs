@@ -9,7 +9,7 @@ use rand_core::CryptoRng;
 use super::otp::{Seed, Start};
 use super::pairing::Offer;
 use super::{DeviceId, InstallCode};
-use crate::record::Step;
+use crate::record::RecordKeys;
 use crate::station::Refusal;
 use crate::wire::Reader;
 use crate::{Error, Secret};
@@ -22,7 +22,7 @@ pub(super) struct Session {
     pub(super) number: u64,
     /// The index of the seed that its handshake proved.
     pub(super) index: u64,
-    pub(super) step: Step,
+    pub(super) record_keys: RecordKeys,
     pub(super) pending: bool,
     /// A record is open and waits for the caller.
     pub(super) busy: bool,
@@ -155,7 +155,7 @@ impl Peer {
 
     pub(super) fn read(reader: &mut Reader<'_>) -> Result<Self, Error> {
         Ok(Self {
-            code: reader.optional(|reader| InstallCode::from_bytes(reader.take(16)?))?,
+            code: reader.optional(|reader| InstallCode::from_bytes(reader.bytes(16)?))?,
             seed: reader.optional(|reader| Ok(Seed(Secret(*reader.array()?))))?,
             index: reader.u64()?,
             ..Self::default()

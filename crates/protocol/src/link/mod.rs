@@ -107,8 +107,8 @@ impl Greeting {
         let certificate = Certificate::read(&mut reader)?;
         let time = *reader.array()?;
         let x = PublicKey::from_x(reader.array()?)?;
-        let b = PublicKey::from_bytes(reader.take(33)?)?;
-        let r = parse_scalar(reader.take(32)?).ok_or(reader.malformed())?;
+        let b = PublicKey::from_bytes(reader.bytes(33)?)?;
+        let r = parse_scalar(reader.bytes(32)?).ok_or(reader.malformed())?;
         reader.finish()?;
         Ok(Self {
             frame: frame.to_vec(),

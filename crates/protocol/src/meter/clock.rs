@@ -4,9 +4,6 @@ use core::time::Duration;
 
 use crate::Now;
 
-/// The start of 2020. A clock that says less has not been set.
-pub const EARLIEST: u64 = 1_577_836_800;
-
 /// A difference of this many seconds is rounding and delay, not a wrong clock.
 const TOLERANCE: u64 = 2;
 

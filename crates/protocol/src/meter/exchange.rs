@@ -9,13 +9,13 @@ use super::{Ack, Cargo, Client, EARLIEST, Event, Stage};
 use crate::curve::Backend;
 use crate::exchange::Exchange;
 use crate::payload::{self, DownMessage, Incoming, MAX_UPLINK};
-use crate::record::{SentRecord, Step};
+use crate::record::{RecordKeys, SentRecord};
 use crate::suite::Initiator;
 use crate::time::Ask;
 use crate::{Error, Now};
 
-/// A session whose keys are `K`: a [`Step`] between records, a [`SentRecord`] during one.
-pub(super) struct Session<K = Step> {
+/// A session whose keys are `K`: [`RecordKeys`] between records, a [`SentRecord`] during one.
+pub(super) struct Session<K = RecordKeys> {
     pub(super) keys: K,
     /// In unix seconds.
     pub(super) ends: u64,
@@ -156,7 +156,7 @@ impl<B: Backend> Client<B> {
                     return Err(Error::Expired("the station's certificate"));
                 }
                 let key = initiator.finish(&self.profile, frame, time, self.timing.window)?;
-                self.open_session(Step::derive(&key), time);
+                self.open_session(RecordKeys::derive(&key), time);
                 Event::Connected
             }
             Question::Record(session) => {
@@ -184,7 +184,7 @@ impl<B: Backend> Client<B> {
         Ok(event)
     }
 
-    fn open_session(&mut self, keys: Step, time: u64) {
+    fn open_session(&mut self, keys: RecordKeys, time: u64) {
         let lifetime = self.timing.session_lifetime.as_secs().max(1);
         let ends = self
             .profile

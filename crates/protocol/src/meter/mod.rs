@@ -7,7 +7,6 @@
 
 mod clock;
 mod exchange;
-mod profile;
 mod save;
 mod timing;
 
@@ -15,14 +14,14 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 pub(crate) use clock::Clock;
-pub use clock::EARLIEST;
-pub use profile::Profile;
 pub use timing::Timing;
 
 use self::exchange::{Question, Session};
+pub use crate::clock::EARLIEST;
 use crate::curve::{Backend, Portable};
 use crate::exchange::Exchange;
 use crate::payload::{DownMessage, MAX_UPLINK, Outgoing, UpMessage};
+pub use crate::suite::Profile;
 use crate::{Error, Now};
 
 /// What a frame from the station brought about.

@@ -10,9 +10,9 @@ use super::{Cargo, Client};
 use crate::curve::Backend;
 use crate::exchange::Exchange;
 use crate::payload::{Incoming, Outgoing};
-use crate::record::{SentRecord, Step};
+use crate::record::{RecordKeys, SentRecord};
 use crate::wire::{Reader, put_sized};
-use crate::{Error, Now, sealed};
+use crate::{Error, Now, at_rest};
 
 const LABEL: &str = "gridseal/1/storage/meter";
 /// More than can be written, since growing would leave copies of the keys behind.
@@ -35,14 +35,14 @@ impl<B: Backend> Client<B> {
                 message.write(out);
             }
         }
-        write_session(self.session.as_ref(), Step::write, out);
+        write_session(self.session.as_ref(), RecordKeys::write, out);
         let in_flight = match self.exchange.as_ref().map(|exchange| &exchange.question) {
             Some(Question::Record(session)) => Some(session),
             _ => None,
         };
         write_session(in_flight, SentRecord::write, out);
         let station = self.profile.station.certificate().as_bytes();
-        sealed::store(LABEL, &self.profile.credential, station, out, rng)
+        at_rest::store(LABEL, &self.profile.credential, station, out, rng)
     }
 
     /// Loads what [`Client::save`] gave into a new client with the same profile. On an error
@@ -56,15 +56,15 @@ impl<B: Backend> Client<B> {
             return Err(Error::OutOfTurn("only a new client can restore a session"));
         }
         let station = self.profile.station.certificate().as_bytes();
-        let state = sealed::load(LABEL, &self.profile.credential, station, saved)?;
-        let mut reader = Reader::new(&state, sealed::WHAT);
+        let state = at_rest::load(LABEL, &self.profile.credential, station, saved)?;
+        let mut reader = Reader::new(&state, at_rest::WHAT);
         let cargo = match reader.u8()? {
             0 => None,
             1 => Some(Cargo::Payload(reader.sized()?.to_vec())),
             2 => Some(Cargo::Message(Outgoing::read(&mut reader)?)),
             _ => return Err(reader.malformed()),
         };
-        let session = read_session(&mut reader, Step::read)?;
+        let session = read_session(&mut reader, RecordKeys::read)?;
         let in_flight = read_session(&mut reader, SentRecord::read)?;
         reader.finish()?;
 

@@ -2,7 +2,8 @@
 //!
 //! A payload is a sequence of items, each a type byte, a length byte and a body, so a reader can
 //! skip what it does not know. A meter builds one with [`Uplink`]; the provider reads it with
-//! [`decode`]. [`UpMessage`]s and [`DownMessage`]s are split into items and put together again by
+//! [`Contents::of`], and [`decode`] gives the items alone.
+//! [`UpMessage`]s and [`DownMessage`]s are split into items and put together again by
 //! the [`meter`](crate::meter) and [`station`](crate::station) engines.
 //!
 //! ```
@@ -20,20 +21,23 @@
 //! # }
 //! ```
 
+mod contents;
 mod event;
 mod message;
+mod origin;
 mod run;
-mod varint;
+pub(crate) mod varint;
 
 use alloc::vec::Vec;
 
+pub use contents::{Contents, Repacked, repack};
 pub use event::{Alarm, AlarmKind, CommandResult, Outcome};
 pub use message::{DownMessage, MAX_MESSAGE, UpMessage};
 pub(crate) use message::{Incoming, Outgoing};
 
 use crate::Error;
 use crate::frame::{ACK_OVERHEAD, MAX_FRAME, RECORD_OVERHEAD};
-use crate::reading::{Kind, Reading};
+use crate::reading::{Kind, Origin, Reading};
 use crate::wire::Reader;
 
 /// The longest payload of a record.
@@ -49,8 +53,12 @@ const ALARM: u8 = 3;
 const COMMAND_RESULT: u8 = 4;
 const MESSAGE_PART: u8 = 5;
 const MORE_WAITING: u8 = 6;
+const ORIGIN: u8 = 7;
+pub(crate) const SEALED: u8 = 8;
+pub(crate) const NOTICE: u8 = 9;
+pub(crate) const RECEIPT: u8 = 10;
 
-const ITEM_HEADER_LEN: usize = 2;
+pub(crate) const ITEM_HEADER_LEN: usize = 2;
 
 /// One thing that a meter reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +73,7 @@ pub enum Item {
     Unknown(u8),
 }
 
-/// Reads an uplink payload, leaving out message parts. It is taken whole or not at all.
+/// Reads an uplink payload, leaving out message parts and origins. It is read whole or not at all.
 ///
 /// Readings come grouped into runs, and those of one channel keep their order.
 pub fn decode(payload: &[u8]) -> Result<Vec<Item>, Error> {
@@ -74,18 +82,22 @@ pub fn decode(payload: &[u8]) -> Result<Vec<Item>, Error> {
     }
     let mut decoded = Vec::new();
     for item in items(payload) {
-        match item? {
-            (INTERVALS, body) => run::decode(Kind::Interval, body, &mut decoded)?,
-            (REGISTERS, body) => run::decode(Kind::Register, body, &mut decoded)?,
-            (ALARM, body) => decoded.push(Item::Alarm(Alarm::decode(body)?)),
-            (COMMAND_RESULT, body) => {
-                decoded.push(Item::CommandResult(CommandResult::decode(body)?))
-            }
-            (MESSAGE_PART, _) => {}
-            (unknown, _) => decoded.push(Item::Unknown(unknown)),
-        }
+        let (kind, body) = item?;
+        decode_item(kind, body, &mut decoded)?;
     }
     Ok(decoded)
+}
+
+fn decode_item(kind: u8, body: &[u8], out: &mut Vec<Item>) -> Result<(), Error> {
+    match kind {
+        INTERVALS => run::decode(Kind::Interval, body, out)?,
+        REGISTERS => run::decode(Kind::Register, body, out)?,
+        ALARM => out.push(Item::Alarm(Alarm::decode(body)?)),
+        COMMAND_RESULT => out.push(Item::CommandResult(CommandResult::decode(body)?)),
+        MESSAGE_PART | ORIGIN => {}
+        unknown => out.push(Item::Unknown(unknown)),
+    }
+    Ok(())
 }
 
 /// An uplink payload being filled. Left empty, it is a poll.
@@ -116,10 +128,34 @@ impl Uplink {
     /// It stops before a reading that is not [valid](Reading::is_valid), and fails if that is the
     /// first.
     pub fn push_readings(&mut self, readings: &[Reading]) -> Result<usize, Error> {
-        if readings.first().is_some_and(|first| !first.is_valid()) {
+        let readings = readings.iter().map(|reading| (*reading, Origin::default()));
+        self.pack(readings, MAX_UPLINK)
+    }
+
+    /// As [`Uplink::push_readings`], and says where each reading comes from.
+    pub fn push_with_origins(&mut self, readings: &[(Reading, Origin)]) -> Result<usize, Error> {
+        self.pack(readings.iter().copied(), MAX_UPLINK)
+    }
+
+    /// As [`Uplink::push_with_origins`], and leaves room for a [seal](crate::seal).
+    pub fn push_for_sealing(&mut self, readings: &[(Reading, Origin)]) -> Result<usize, Error> {
+        self.pack(readings.iter().copied(), crate::seal::MAX_CONTENTS)
+    }
+
+    fn pack(
+        &mut self,
+        readings: impl Iterator<Item = (Reading, Origin)>,
+        limit: usize,
+    ) -> Result<usize, Error> {
+        let mut readings = readings.peekable();
+        if readings.peek().is_some_and(|(first, _)| !first.is_valid()) {
             return Err(Error::Malformed("reading"));
         }
-        Ok(run::pack(readings, MAX_UPLINK - self.0.len(), &mut self.0))
+        let origins = items(&self.0).flatten().filter(|(kind, _)| *kind == ORIGIN);
+        let holding = origins.last().map(|(_, body)| origin::decode(body));
+        let holding = holding.transpose()?.unwrap_or_default();
+        let room = limit.saturating_sub(self.0.len());
+        Ok(run::pack(readings, holding, room, &mut self.0))
     }
 
     /// Whether nothing has been added.
@@ -141,18 +177,18 @@ impl Uplink {
     }
 }
 
-fn put_item(out: &mut Vec<u8>, kind: u8, body: &[&[u8]]) {
+pub(crate) fn put_item(out: &mut Vec<u8>, kind: u8, body: &[&[u8]]) {
     let len: usize = body.iter().map(|piece| piece.len()).sum();
     out.extend([kind, len as u8]);
     body.iter().for_each(|piece| out.extend_from_slice(piece));
 }
 
 /// Each item's type and body. It ends after an error.
-fn items(mut rest: &[u8]) -> impl Iterator<Item = Result<(u8, &[u8]), Error>> {
+pub(crate) fn items(mut rest: &[u8]) -> impl Iterator<Item = Result<(u8, &[u8]), Error>> {
     core::iter::from_fn(move || {
         let (&kind, after) = core::mem::take(&mut rest).split_first()?;
         let mut reader = Reader::new(after, "payload");
-        let body = reader.u8().and_then(|len| reader.take(len.into()));
+        let body = reader.u8().and_then(|len| reader.bytes(len.into()));
         if body.is_ok() {
             rest = reader.rest();
         }
@@ -164,8 +200,12 @@ pub(crate) fn carries_data(payload: &[u8]) -> bool {
     items(payload).any(|item| !matches!(item, Ok((MESSAGE_PART, _))))
 }
 
-/// A downlink payload with the next part of `message`, which it advances.
-pub(crate) fn downlink(message: Option<&mut Outgoing>, mut more: bool) -> Vec<u8> {
+/// A downlink payload with the next part of `message`, which it advances, and `receipt` if that fits.
+pub(crate) fn downlink(
+    message: Option<&mut Outgoing>,
+    mut more: bool,
+    receipt: Option<&[u8]>,
+) -> Vec<u8> {
     let mut payload = Vec::new();
     if let Some(message) = message {
         message.put_next_part(&mut payload, MAX_DOWNLINK - ITEM_HEADER_LEN);
@@ -173,6 +213,11 @@ pub(crate) fn downlink(message: Option<&mut Outgoing>, mut more: bool) -> Vec<u8
     }
     if more {
         put_item(&mut payload, MORE_WAITING, &[]);
+    }
+    if let Some(receipt) = receipt
+        && payload.len() + ITEM_HEADER_LEN + receipt.len() <= MAX_DOWNLINK
+    {
+        put_item(&mut payload, RECEIPT, &[receipt]);
     }
     payload
 }

@@ -1,11 +1,11 @@
-//! Readings, as runs: one channel and quality, evenly spaced, with a shared power of ten.
+//! Readings, as runs: one channel, quality and origin, evenly spaced, with a shared power of ten.
 
 use alloc::vec;
 use alloc::vec::Vec;
 
-use super::{INTERVALS, ITEM_HEADER_LEN, Item, REGISTERS, varint};
+use super::{INTERVALS, ITEM_HEADER_LEN, Item, REGISTERS, origin, varint};
 use crate::Error;
-use crate::reading::{Channel, Kind, Quality, Quantity, Reading};
+use crate::reading::{Channel, Kind, Origin, Quality, Quantity, Reading};
 use crate::wire::Reader;
 
 const SCALE_BITS: u8 = 0x07;
@@ -22,6 +22,7 @@ fn scale_of(value: u64, at_most: u8) -> u8 {
 
 struct Run {
     first: Reading,
+    origin: Origin,
     /// Seconds between readings; 0 for a register run that has only one so far.
     step: u32,
     values: Vec<u64>,
@@ -39,10 +40,11 @@ struct Growth {
 }
 
 impl Run {
-    fn new(first: Reading) -> Self {
+    fn new(first: Reading, origin: Origin) -> Self {
         let scale = scale_of(first.value, SCALE_BITS);
         let mut run = Self {
             first,
+            origin,
             step: first.seconds,
             values: vec![first.value],
             scale,
@@ -147,22 +149,41 @@ impl Run {
 }
 
 /// Appends at most `room` bytes for a prefix of `readings`, and gives that prefix's length.
-pub(super) fn pack(readings: &[Reading], mut room: usize, out: &mut Vec<u8>) -> usize {
-    let mut runs = Vec::new();
+/// `holding` is the origin that holds at the end of `out`.
+pub(super) fn pack(
+    readings: impl Iterator<Item = (Reading, Origin)>,
+    mut holding: Origin,
+    mut room: usize,
+    out: &mut Vec<u8>,
+) -> usize {
+    let mut runs: Vec<Run> = Vec::new();
     let mut packed = 0;
-    for reading in readings.iter().take_while(|reading| reading.is_valid()) {
-        let Some(cost) = place(reading, &mut runs, room) else {
+    for (reading, origin) in readings.take_while(|(reading, _)| reading.is_valid()) {
+        let origin_cost = origin::cost(runs.last().map_or(holding, |run| run.origin), origin);
+        let Some(cost) = place(&reading, origin, origin_cost, &mut runs, room) else {
             break;
         };
         room -= cost;
         packed += 1;
     }
-    runs.iter().for_each(|run| run.write(out));
+    for run in runs {
+        if core::mem::replace(&mut holding, run.origin) != run.origin {
+            origin::put(out, run.origin);
+        }
+        run.write(out);
+    }
     packed
 }
 
-/// Puts `reading` where it costs least, and gives that cost if it is at most `room`.
-fn place(reading: &Reading, runs: &mut Vec<Run>, room: usize) -> Option<usize> {
+/// Puts `reading` where it costs least, and gives that cost if it is at most `room`. A new run
+/// costs `origin_cost` more than its own length.
+fn place(
+    reading: &Reading,
+    origin: Origin,
+    origin_cost: usize,
+    runs: &mut Vec<Run>,
+    room: usize,
+) -> Option<usize> {
     /// No run is shorter, so a growth that costs no more needs no comparison.
     const SHORTEST_RUN: usize = 10;
 
@@ -170,9 +191,10 @@ fn place(reading: &Reading, runs: &mut Vec<Run>, room: usize) -> Option<usize> {
     if let Some(run) = runs
         .iter_mut()
         .rfind(|run| run.first.channel == reading.channel)
+        && run.origin == origin
         && let Some(growth) = run.growth(reading)
         && let cost = growth.len - run.len()
-        && (cost <= SHORTEST_RUN || cost <= Run::new(*reading).len())
+        && (cost <= SHORTEST_RUN || cost <= origin_cost + Run::new(*reading, origin).len())
     {
         if cost > room {
             return None;
@@ -181,8 +203,8 @@ fn place(reading: &Reading, runs: &mut Vec<Run>, room: usize) -> Option<usize> {
         run.values.push(reading.value);
         return Some(cost);
     }
-    let run = Run::new(*reading);
-    let cost = Some(run.len()).filter(|cost| *cost <= room)?;
+    let run = Run::new(*reading, origin);
+    let cost = Some(origin_cost + run.len()).filter(|cost| *cost <= room)?;
     runs.push(run);
     Some(cost)
 }

@@ -9,7 +9,7 @@ pub(super) fn len(value: u64) -> usize {
     (value | 1).ilog2() as usize / 7 + 1
 }
 
-pub(super) fn put(out: &mut Vec<u8>, mut value: u64) {
+pub(crate) fn put(out: &mut Vec<u8>, mut value: u64) {
     while value >= 0x80 {
         out.push(value as u8 | 0x80);
         value >>= 7;
@@ -17,7 +17,7 @@ pub(super) fn put(out: &mut Vec<u8>, mut value: u64) {
     out.push(value as u8);
 }
 
-pub(super) fn read(reader: &mut Reader<'_>) -> Result<u64, Error> {
+pub(crate) fn read(reader: &mut Reader<'_>) -> Result<u64, Error> {
     let mut value = 0;
     for index in 0..8 {
         let byte = reader.u8()?;
@@ -30,6 +30,11 @@ pub(super) fn read(reader: &mut Reader<'_>) -> Result<u64, Error> {
         }
     }
     Err(reader.malformed())
+}
+
+/// Reads one that must fit 32 bits.
+pub(crate) fn read_u32(reader: &mut Reader<'_>) -> Result<u32, Error> {
+    read(reader)?.try_into().map_err(|_| reader.malformed())
 }
 
 /// Maps 0, −1, 1, −2 to 0, 1, 2, 3.

@@ -83,7 +83,7 @@ impl<B: Backend> Station<B> {
             arrival,
             info,
             ends,
-            step,
+            record_keys,
             reply,
         } = handshake;
         self.sweep(now);
@@ -108,7 +108,7 @@ impl<B: Backend> Station<B> {
         let ends = ends.min(after(self.limits.session_lifetime));
         let session = Session {
             info,
-            step,
+            record_keys,
             phase: Phase::Pending,
             busy: false,
             deadline: ends.min(after(self.limits.pending_lifetime)),

@@ -10,7 +10,7 @@ use super::{DirectoryEntry, Refusal, SessionInfo, StationKeys};
 use crate::answers::Fingerprint;
 use crate::curve::Backend;
 use crate::frame::FrameKind;
-use crate::record::Step;
+use crate::record::RecordKeys;
 use crate::suite::{Directory, Parsed, Responder};
 use crate::{Handle, Now, PublicKey, Purpose, Serial, Suite, time};
 
@@ -49,7 +49,7 @@ pub struct Handshake {
     pub(super) info: SessionInfo,
     /// When the first of the two certificates ends the session.
     pub(super) ends: u64,
-    pub(super) step: Step,
+    pub(super) record_keys: RecordKeys,
     pub(super) reply: Vec<u8>,
 }
 
@@ -124,7 +124,7 @@ impl<B: Backend> HandshakeJob<B> {
             arrival: self.arrival,
             info,
             ends,
-            step: Step::derive(&key),
+            record_keys: RecordKeys::derive(&key),
             reply,
         })
     }

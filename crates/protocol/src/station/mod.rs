@@ -12,10 +12,8 @@
 
 mod handshakes;
 mod job;
-mod keys;
 mod limits;
 mod records;
-mod refusal;
 mod save;
 mod sessions;
 
@@ -23,11 +21,8 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 pub use job::{Failure, Handshake, HandshakeJob, TimeJob};
-pub(crate) use keys::StationKey;
-pub use keys::{DirectoryEntry, MeterKey, StationKeys};
 pub use limits::Limits;
 pub use records::{Downlink, Record, Ticket};
-pub use refusal::Refusal;
 pub use sessions::SessionInfo;
 
 use self::handshakes::{Endings, TimeBudget};
@@ -36,6 +31,7 @@ use crate::answers::Answers;
 use crate::curve::Backend;
 use crate::frame::FrameKind;
 use crate::record::Locator;
+pub use crate::suite::{DirectoryEntry, MeterKey, Refusal, StationKeys};
 use crate::{Handle, Now};
 
 /// What to do with a frame.

@@ -78,7 +78,7 @@ impl<B: Backend> Station<B> {
             let ack = self.acks.repeat(&locator, &fingerprint(frame), limit)?;
             return ack.map(Received::Resend).ok_or(Refusal::UnknownSession);
         };
-        let payload = session.step.open(frame).ok_or(Refusal::BadRecord)?;
+        let payload = session.record_keys.open(frame).ok_or(Refusal::BadRecord)?;
         if session.busy {
             return Err(Refusal::InProgress);
         }
@@ -110,6 +110,18 @@ impl<B: Backend> Station<B> {
         downlink: Downlink<'_>,
         now: Now,
     ) -> Result<Vec<u8>, Refusal> {
+        self.acknowledge_with_receipt(ticket, downlink, None, now)
+    }
+
+    /// As [`Station::acknowledge`], and hands on a provider's [receipt](crate::seal::Receipt). There is
+    /// room for one beside [`DownMessage::RefreshProfile`], and beside no other message.
+    pub fn acknowledge_with_receipt(
+        &mut self,
+        ticket: Ticket,
+        downlink: Downlink<'_>,
+        receipt: Option<&[u8]>,
+        now: Now,
+    ) -> Result<Vec<u8>, Refusal> {
         let Ticket {
             id,
             fingerprint,
@@ -126,14 +138,15 @@ impl<B: Backend> Station<B> {
             let (tag, message) = downlink.message?;
             Some((tag, Outgoing::down(message).ok()?))
         });
-        let payload = payload::downlink(outgoing.as_mut().map(|(_, message)| message), more);
+        let payload =
+            payload::downlink(outgoing.as_mut().map(|(_, message)| message), more, receipt);
         if outgoing.is_some() || !incoming.is_empty() {
             session.transfers = Some(Box::new(Transfers { incoming, outgoing }));
         }
 
-        let spent = session.step.locator();
-        let ack = session.step.acknowledge(&payload);
-        let next = session.step.locator();
+        let spent = session.record_keys.locator();
+        let ack = session.record_keys.acknowledge(&payload);
+        let next = session.record_keys.locator();
         (session.phase, session.busy) = (Phase::Established, false);
         self.sessions.relocate(id, spent, next);
         let forget = now

@@ -11,13 +11,13 @@ use super::{SessionInfo, Station};
 use crate::answers::{Answer, Answers};
 use crate::curve::Backend;
 use crate::payload::{Incoming, Outgoing};
-use crate::record::Step;
+use crate::record::RecordKeys;
 use crate::wire::Reader;
-use crate::{Credential, Error, Handle, Now, Serial, Suite, sealed};
+use crate::{Credential, Error, Handle, Now, Serial, Suite, at_rest};
 
 const LABEL: &str = "gridseal/1/storage/station";
 /// A session with no message under way.
-const SESSION_LEN: usize = 52 + Step::STORED_LEN;
+const SESSION_LEN: usize = 52 + RecordKeys::STORED_LEN;
 
 impl<B: Backend> Station<B> {
     /// Seals the sessions, stored acks and replay table under `owner`'s private key, and forgets
@@ -54,7 +54,7 @@ impl<B: Backend> Station<B> {
         for ((_, number), session) in sessions.iter() {
             write_session(number, session, &mut state);
         }
-        sealed::store(LABEL, owner, &[], &state, rng)
+        at_rest::store(LABEL, owner, &[], &state, rng)
     }
 
     /// Loads what [`Station::save`] gave into a new station. On an error nothing changes.
@@ -66,8 +66,8 @@ impl<B: Backend> Station<B> {
         if self.next_session > 0 {
             return Err(Error::OutOfTurn("only a new station can restore sessions"));
         }
-        let state = sealed::load(LABEL, owner, &[], saved)?;
-        let mut reader = Reader::new(&state, sealed::WHAT);
+        let state = at_rest::load(LABEL, owner, &[], saved)?;
+        let mut reader = Reader::new(&state, at_rest::WHAT);
         let away_millis = now.unix.saturating_sub(reader.u64()?).saturating_mul(1000);
 
         let (mut replies, mut acks) = (Answers::default(), Answers::default());
@@ -103,7 +103,7 @@ fn write_session(number: u64, session: &Session, out: &mut Vec<u8>) {
     out.extend(info.meter_serial.0);
     out.extend(info.station_serial.0);
     out.push(info.in_grace.into());
-    session.step.write(out);
+    session.record_keys.write(out);
     out.push(session.phase as u8);
     out.extend(session.deadline.to_be_bytes());
     out.extend(session.ends.to_be_bytes());
@@ -128,7 +128,7 @@ fn read_session(reader: &mut Reader<'_>) -> Result<Session, Error> {
             station_serial: Serial(*reader.array()?),
             in_grace: reader.flag()?,
         },
-        step: Step::read(reader)?,
+        record_keys: RecordKeys::read(reader)?,
         phase: *phases
             .get(usize::from(reader.u8()?))
             .ok_or(reader.malformed())?,

@@ -5,7 +5,7 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 
 use crate::payload::{Incoming, Outgoing};
-use crate::record::{Locator, Step};
+use crate::record::{Locator, RecordKeys};
 use crate::{Handle, Serial, Suite};
 
 /// What a session's handshake established.
@@ -45,7 +45,7 @@ pub(super) struct Transfers {
 
 pub(super) struct Session {
     pub(super) info: SessionInfo,
-    pub(super) step: Step,
+    pub(super) record_keys: RecordKeys,
     pub(super) phase: Phase,
     /// A record is open and waits for the caller.
     pub(super) busy: bool,
@@ -95,7 +95,9 @@ impl Sessions {
     pub(super) fn insert(&mut self, id: SessionId, session: Session) {
         // Should two locators ever collide, the later session is unreachable and its meter
         // falls back to a handshake.
-        self.by_locator.entry(session.step.locator()).or_insert(id);
+        self.by_locator
+            .entry(session.record_keys.locator())
+            .or_insert(id);
         self.by_deadline.insert((session.deadline, id));
         self.pending += usize::from(session.phase == Phase::Pending);
         self.by_id.insert(id, Box::new(session));
@@ -105,8 +107,8 @@ impl Sessions {
         let Some(session) = self.by_id.remove(&id) else {
             return;
         };
-        if self.by_locator.get(&session.step.locator()) == Some(&id) {
-            self.by_locator.remove(&session.step.locator());
+        if self.by_locator.get(&session.record_keys.locator()) == Some(&id) {
+            self.by_locator.remove(&session.record_keys.locator());
         }
         self.by_deadline.remove(&(session.deadline, id));
         self.pending -= usize::from(session.phase == Phase::Pending);
@@ -128,7 +130,7 @@ impl Sessions {
         }
     }
 
-    /// Follows a session whose step has advanced.
+    /// Follows a session whose keys have advanced.
     pub(super) fn relocate(&mut self, id: SessionId, from: Locator, to: Locator) {
         self.by_locator.remove(&from);
         self.by_locator.entry(to).or_insert(id);

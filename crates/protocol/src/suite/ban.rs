@@ -8,12 +8,10 @@
 use alloc::vec::Vec;
 
 use super::{
-    BAD_REPLY, Checked, Directory, Initiator, MAC_LEN, Parsed, Parties, Replying, Responder,
-    Starting, dh, lift,
+    BAD_REPLY, Checked, Directory, Initiator, MAC_LEN, Parsed, Parties, Profile, Refusal, Replying,
+    Responder, Starting, dh, lift,
 };
 use crate::curve::Backend;
-use crate::meter::Profile;
-use crate::station::Refusal;
 use crate::symmetric::{kdf, mac, mask, same};
 use crate::{Error, Handle, NeighbourhoodKey, Secret};
 
@@ -65,7 +63,7 @@ pub(super) fn check<'a, B: Backend>(
 ) -> Result<Checked<'a, B>, Refusal> {
     let start = responder.start;
     let mut fields = start.fields();
-    let (masked, tag) = (fields.array()?, fields.take(MAC_LEN)?);
+    let (masked, tag) = (fields.array()?, fields.bytes(MAC_LEN)?);
     let handle = Handle(mask_handle(
         masked,
         responder.keys.neighbourhood(),

@@ -8,12 +8,10 @@
 use alloc::vec::Vec;
 
 use super::{
-    BAD_REPLY, Checked, Directory, Initiator, MAC_LEN, OPENING_LEN, Parsed, Parties, Replying,
-    Responder, Starting, dh, lift,
+    BAD_REPLY, Checked, Directory, Initiator, MAC_LEN, MeterKey, OPENING_LEN, Parsed, Parties,
+    Profile, Refusal, Replying, Responder, Starting, dh, lift,
 };
 use crate::curve::Backend;
-use crate::meter::Profile;
-use crate::station::{MeterKey, Refusal};
 use crate::symmetric::{TAG_LEN, kdf, mac, mask, open, same, seal};
 use crate::{Error, Handle, LakaMaster, NeighbourhoodKey, Secret, Serial};
 
@@ -88,7 +86,11 @@ pub(super) fn check<'a, B: Backend>(
     let (start, master) = (responder.start, responder.keys.laka()?);
     let neighbourhood = responder.keys.neighbourhood();
     let mut fields = start.fields();
-    let (masked, _, tag) = (fields.array()?, fields.take(Q1_LEN)?, fields.take(MAC_LEN)?);
+    let (masked, _, tag) = (
+        fields.array()?,
+        fields.bytes(Q1_LEN)?,
+        fields.bytes(MAC_LEN)?,
+    );
     let through_q1 = start.prefix(MASKED_LEN + Q1_LEN);
     let handle = Handle(mask_handle(masked, neighbourhood, start.point));
 

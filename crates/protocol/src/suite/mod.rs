@@ -6,7 +6,10 @@
 mod ban;
 mod laka;
 mod peas;
+mod profile;
+mod refusal;
 mod salem;
+mod station_keys;
 
 use alloc::vec::Vec;
 
@@ -14,11 +17,13 @@ use rand_core::CryptoRng;
 
 pub(crate) use ban::static_key;
 
+pub use self::profile::Profile;
+pub use self::refusal::Refusal;
+pub(crate) use self::station_keys::StationKey;
+pub use self::station_keys::{DirectoryEntry, MeterKey, StationKeys};
 use crate::clock::{is_fresh, stamp};
 use crate::curve::Backend;
 use crate::frame::FrameKind;
-use crate::meter::Profile;
-use crate::station::{MeterKey, Refusal, StationKey, StationKeys};
 use crate::symmetric::{hash, mac, same};
 use crate::wire::Reader;
 use crate::{Certificate, Error, Handle, NeighbourhoodKey, PublicKey, Purpose, Secret, Suite};

@@ -8,12 +8,10 @@
 use alloc::vec::Vec;
 
 use super::{
-    BAD_REPLY, Checked, Directory, Initiator, MAC_LEN, Parsed, Parties, Replying, Responder,
-    Starting, dh,
+    BAD_REPLY, Checked, Directory, Initiator, MAC_LEN, Parsed, Parties, Profile, Refusal, Replying,
+    Responder, Starting, dh,
 };
 use crate::curve::Backend;
-use crate::meter::Profile;
-use crate::station::Refusal;
 use crate::symmetric::{kdf, mac, mask, same};
 use crate::{Error, Handle, Secret, Serial};
 
@@ -64,7 +62,7 @@ pub(super) fn check<'a, B: Backend>(
         point: e, time: t1, ..
     } = station.start;
     let mut fields = station.start.fields();
-    let (masked, tag) = (fields.array()?, fields.take(MAC_LEN)?);
+    let (masked, tag) = (fields.array()?, fields.bytes(MAC_LEN)?);
     station.check_under_es(
         directory,
         |es| Handle(mask_handle(masked, es, e)),

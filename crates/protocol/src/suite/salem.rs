@@ -8,11 +8,10 @@
 use alloc::vec::Vec;
 
 use super::{
-    BAD_REPLY, Checked, Directory, Initiator, Parsed, Parties, Replying, Responder, Starting, dh,
+    BAD_REPLY, Checked, Directory, Initiator, Parsed, Parties, Profile, Refusal, Replying,
+    Responder, Starting, dh,
 };
 use crate::curve::Backend;
-use crate::meter::Profile;
-use crate::station::Refusal;
 use crate::symmetric::{kdf, mask, same, statement};
 use crate::{Error, Handle, Secret};
 

@@ -52,4 +52,5 @@ survives! {
     relay: 150 cases of 190 bytes,
     han: 200 cases of 54 bytes,
     saved: 200 cases of 450 bytes,
+    sealing: 1000 cases of 40 bytes,
 }

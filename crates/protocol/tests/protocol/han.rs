@@ -110,7 +110,7 @@ fn neither_side_speaks_before_its_state_is_stored() {
     let mut held = Vec::new();
     while !home.device.is_idle() {
         let question = home.next_frame();
-        home.take(&question).unwrap();
+        home.give_to_meter(&question).unwrap();
         let meter_holds = home.meter.unstored().is_some();
         let early = home.meter.poll_transmit();
         assert_eq!(early.is_none(), meter_holds);

@@ -86,7 +86,7 @@ impl Home {
     }
 
     /// What the meter does with a frame, short of storing its state.
-    pub(crate) fn take(&mut self, frame: &[u8]) -> Result<(), Refusal> {
+    pub(crate) fn give_to_meter(&mut self, frame: &[u8]) -> Result<(), Refusal> {
         let now = self.meter_now();
         if let Some(record) = self.meter.receive(frame, now, &mut self.rng)? {
             self.stored.push(record.payload);
@@ -96,7 +96,7 @@ impl Home {
     }
 
     pub(crate) fn answer(&mut self, frame: &[u8]) -> Result<Vec<u8>, Refusal> {
-        self.take(frame)?;
+        self.give_to_meter(frame)?;
         self.store_meter();
         Ok(self.meter.poll_transmit().unwrap())
     }

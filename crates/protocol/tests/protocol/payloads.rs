@@ -2,7 +2,7 @@
 
 use gridseal_protocol::frame::RECORD_OVERHEAD;
 use gridseal_protocol::payload::*;
-use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
+use gridseal_protocol::reading::{Channel, Kind, Origin, Quality, Quantity, Reading};
 use proptest::prelude::*;
 
 use crate::decoders::config;
@@ -136,6 +136,64 @@ fn what_a_later_release_adds_passes_through() {
     assert_eq!((0..20).filter(|_| uplink.push_alarm(&alarm)).count(), 12);
 }
 
+#[test]
+fn what_cannot_be_read_is_set_apart_with_its_origin() {
+    let (run, later_run) = ("01080000000000000101", "0108f800000000000101");
+    let (origin, later_origin, alarm) = ("07050200000009", "070108", "03056b49d20002");
+    for (parts, readable, unread) in [
+        (vec![origin, run], 1, vec![]),
+        (
+            vec![origin, run, later_run, "6300"],
+            1,
+            vec![origin, later_run, "6300"],
+        ),
+        (
+            vec![run, later_origin, run, alarm],
+            2,
+            vec![later_origin, run],
+        ),
+        (vec![run, "0305000000"], 0, vec![run, "0305000000"]),
+    ] {
+        let contents = Contents::of(&hex::decode(parts.concat()).unwrap());
+        assert_eq!(contents.items.len(), readable, "{parts:?}");
+        assert_eq!(hex::encode(contents.unread), unread.concat());
+    }
+}
+
+#[test]
+fn an_entry_that_holds_more_than_readings_is_not_repacked() {
+    let [run, alarm, broken] =
+        ["01080000000000000101", "03056b49d20002", "01"].map(|text| hex::decode(text).unwrap());
+    for other in [alarm, broken] {
+        assert_eq!(repack([&run, &run, &other]).entries, 2);
+        let alone = repack([&other, &run]);
+        assert_eq!((alone.entries, alone.payload), (1, other));
+    }
+}
+
+#[test]
+fn a_telegram_with_gas_fits_one_frame_with_its_equipment() {
+    let register = |quantity, tariff, id| {
+        let mut reading = Reading::register(quantity, TIME, 99_999_999_000);
+        reading.channel.tariff = tariff;
+        (reading, Origin::default().with_equipment(id))
+    };
+    let telegram = [
+        register(Quantity::Import, 1, "E1"),
+        register(Quantity::Import, 2, "E1"),
+        register(Quantity::Export, 1, "E1"),
+        register(Quantity::Export, 2, "E1"),
+        register(Quantity::Gas, 0, "G1"),
+    ];
+    assert_eq!(Uplink::new().push_with_origins(&telegram), Ok(5));
+}
+
+fn origin() -> impl Strategy<Value = Origin> {
+    let none = Origin::default();
+    let all = none.with_equipment("b").with_version(0).with_loaded(TIME);
+    prop_oneof![4 => Just(none), 4 => Just(none.with_equipment("a")), 1 => Just(all)]
+}
+
 /// Few channels and times, so that runs, repeats and corrections all occur.
 fn reading() -> impl Strategy<Value = Reading> {
     let rare = |common: u8| prop_oneof![8 => Just(common), 1 => any::<u8>()];
@@ -197,5 +255,26 @@ proptest! {
         readings.sort_by_key(|reading| reading.channel);
         decoded.sort_by_key(|reading| reading.channel);
         prop_assert_eq!(decoded, readings);
+    }
+
+    #[test]
+    fn origins_survive_packing_and_repacking(mut sent in prop::collection::vec((reading(), origin()), 1..60)) {
+        let entry = |pair: &[(Reading, Origin)]| {
+            let mut uplink = Uplink::new();
+            pair.iter().for_each(|one| assert_eq!(uplink.push_with_origins(&[*one]), Ok(1)));
+            uplink.as_bytes().to_vec()
+        };
+        let entries: Vec<_> = sent.chunks(2).map(entry).collect();
+        let (mut rest, mut read) = (&entries[..], Vec::new());
+        while !rest.is_empty() {
+            let repacked = repack(rest);
+            let contents = Contents::of(&repacked.payload);
+            prop_assert_eq!(contents.items.len(), repacked.readings);
+            read.extend(readings_of(&repacked.payload).into_iter().zip(contents.items.iter().map(|(_, origin)| *origin)));
+            rest = &rest[repacked.entries..];
+        }
+        sent.sort_by_key(|(reading, _)| reading.channel);
+        read.sort_by_key(|(reading, _)| reading.channel);
+        prop_assert_eq!(read, sent);
     }
 }

@@ -146,14 +146,14 @@ pub(crate) fn sample(name: &str, len: usize) -> Bytes {
 }
 
 /// One step of the record ratchet.
-pub(crate) struct Step {
+pub(crate) struct RecordKeys {
     pub(crate) locator: Bytes,
     pub(crate) uplink: Bytes,
     pub(crate) downlink: Bytes,
     pub(crate) next: Bytes,
 }
 
-impl Step {
+impl RecordKeys {
     pub(crate) fn new(chain: &[u8]) -> Self {
         let keys = kdf_n(104, "record/step", &[chain]);
         let [locator, uplink, downlink, next] =
@@ -181,7 +181,39 @@ impl Step {
 
 /// Whether `key` is the key of the session that `record` begins.
 pub(crate) fn opens(key: &[u8], record: &[u8]) -> bool {
-    open(&Step::new(key).uplink, record, 9).is_some()
+    open(&RecordKeys::new(key).uplink, record, 9).is_some()
+}
+
+/// Unsigned LEB128, one number after another.
+pub(crate) fn varints(numbers: &[u32]) -> Bytes {
+    let mut bytes = Vec::new();
+    for mut number in numbers.iter().copied() {
+        while number >= 128 {
+            bytes.push(128 + (number % 128) as u8);
+            number /= 128;
+        }
+        bytes.push(number as u8);
+    }
+    bytes
+}
+
+/// A payload of one item.
+pub(crate) fn item(kind: u8, body: &[u8]) -> Bytes {
+    [&[kind, u8::try_from(body.len()).unwrap()], body].concat()
+}
+
+/// A payload of one item that is sealed under the series key `k`.
+pub(crate) fn sealed_item(k: &[u8], head: &[u8], contents: &[u8]) -> Bytes {
+    let tag_key = kdf("seal/tag-key", &[k]);
+    let tag = mac(12, &tag_key, "seal/tag", &[head, contents]);
+    let masked = mask(contents, "seal/mask", &[k, &tag]);
+    item(8, &[head, &tag, &masked].concat())
+}
+
+/// `said`, then its MAC under the series key `k`.
+pub(crate) fn receipt(k: &[u8], said: &[u8]) -> Bytes {
+    let key = kdf("seal/receipt-key", &[k]);
+    [said, &mac(12, &key, "seal/receipt", &[said])].concat()
 }
 
 /// A generator that gives the listed secrets in turn, and zero for jitter.

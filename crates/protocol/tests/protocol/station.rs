@@ -7,7 +7,7 @@ use gridseal_protocol::payload::{DownMessage, UpMessage};
 use gridseal_protocol::station::{Downlink, Handshake, Limits, Occupancy, Received, Refusal};
 use gridseal_protocol::{Error, Now, Purpose, Suite};
 
-use crate::spec::Step;
+use crate::spec::RecordKeys;
 use crate::spec_suites::handshake;
 use crate::world::{DAY, World, client, damaged};
 
@@ -345,7 +345,7 @@ fn a_second_payload_under_one_key_gets_no_second_ack() {
     let profile = world.enrol(Suite::Peas);
     let notes = handshake(&world, &profile);
     world.reply_with(&notes["start"], &notes["f"]);
-    let step = Step::new(&notes["key"]);
+    let step = RecordKeys::new(&notes["key"]);
     world.answer(&step.record(b"one")).unwrap();
     assert_eq!(world.answer(&step.record(b"two")), Err(Refusal::Replay));
 }

@@ -8,11 +8,14 @@ use std::cell::RefCell;
 use gridseal_protocol::command::{Body, Command, Ledger, Recipient, SignedCommand};
 use gridseal_protocol::meter::{Client, Profile};
 use gridseal_protocol::payload::{self, Item, Uplink};
+use gridseal_protocol::seal::{
+    Head, MAX_CONTENTS, MAX_RECEIPT, Notice, Receipt, Sealed, SeriesKey,
+};
 use gridseal_protocol::station::Downlink;
 use gridseal_protocol::*;
 
 use crate::home::Home;
-use crate::spec::{self, Bytes, Step, scripted};
+use crate::spec::{self, Bytes, RecordKeys, scripted};
 use crate::spec_suites::{Notes, filtered, handshake};
 use crate::world::{START, World, client, seeded};
 
@@ -48,7 +51,16 @@ struct Input<'a> {
     rest: &'a [u8],
 }
 
-impl Input<'_> {
+impl<'a> Input<'a> {
+    fn of(data: &'a [u8]) -> Option<Self> {
+        let (first, rest) = data.split_first()?;
+        Some(Self {
+            choice: usize::from(first & 0x7f),
+            alone: first & 0x80 != 0,
+            rest,
+        })
+    }
+
     fn over(&self, sample: &[u8]) -> Bytes {
         if self.alone {
             return self.rest.to_vec();
@@ -61,20 +73,13 @@ impl Input<'_> {
 }
 
 fn with(data: &[u8], target: impl FnOnce(&mut Fixture, Input<'_>)) {
-    let Some((first, rest)) = data.split_first() else {
+    let Some(input) = Input::of(data) else {
         return;
     };
     FIXTURE.with_borrow_mut(|fixture| {
         fixture.world.crash_station();
         (fixture.world.rng, fixture.world.stored) = (seeded(1), Vec::new());
-        target(
-            fixture,
-            Input {
-                choice: usize::from(first & 0x7f),
-                alone: first & 0x80 != 0,
-                rest,
-            },
-        );
+        target(fixture, input);
     });
 }
 
@@ -120,7 +125,7 @@ pub(crate) fn meter(data: &[u8]) {
             1 => {
                 meter.receive(&notes["reply"], now).unwrap();
                 meter.poll_transmit(now, &mut world.rng).unwrap();
-                Step::new(&notes["key"]).ack(b"payload")
+                RecordKeys::new(&notes["key"]).ack(b"payload")
             }
             _ => {
                 meter.reconnect();
@@ -161,7 +166,7 @@ pub(crate) fn messages(data: &[u8]) {
         let (mut sender, mut receiver) = (client(profile), started(profile, notes, world.now));
         receiver.receive(&notes["reply"], world.now).unwrap();
         receiver.cancel();
-        let mut step = Step::new(&notes["key"]);
+        let mut step = RecordKeys::new(&notes["key"]);
         let parts =
             input.over(b"\x05\x06\x00\x00\x01abc\x05\x06\x00\x04defg\x05\x04\x80\x08hi\x06\x00");
         for payload in parts.chunks(8 + input.choice % 88).take(64) {
@@ -175,7 +180,7 @@ pub(crate) fn messages(data: &[u8]) {
             receiver.send(&[]).unwrap();
             world.next_frame(&mut receiver);
             receiver.receive(&step.ack(payload), world.now).unwrap();
-            step = Step::new(&step.next);
+            step = RecordKeys::new(&step.next);
         }
     });
 }
@@ -425,4 +430,90 @@ pub(crate) fn saved(data: &[u8]) {
             }
         }
     });
+}
+
+/// Sealed items, notices and receipts, changed outside their MACs and inside them.
+pub(crate) fn sealing(data: &[u8]) {
+    let Some(input) = Input::of(data) else {
+        return;
+    };
+    // libFuzzer learns whatever is compared, so nothing but its one sample is made under `secret`.
+    let [secret, key] =
+        [input.choice as u8, 0xff].map(|byte| SeriesKey::from_bytes(&[byte; 32], 5).unwrap());
+    match input.choice % 2 {
+        0 => sealed_items(&secret, &key, &input),
+        _ => receipts(&secret, &key, &input),
+    }
+}
+
+fn sealed_items(secret: &SeriesKey, key: &SeriesKey, input: &Input<'_>) {
+    let samples: [(&[u8], &[u8]); 4] = [
+        (
+            b"\x05\x00",
+            b"\x01\x0a\x00\x03\x6b\x49\xd2\x00\x88\x0e\xfd\x03",
+        ),
+        (b"\x85\xac\x02", b"\x09\x04\x03\x01\xc8\x01"),
+        (b"\x85\x80\x80\x01", b"\x09\x01\x01"),
+        (b"\x45\xfe\xff\xff\xff\x0f", b""),
+    ];
+    let (head, contents) = samples[input.choice / 2 % 4];
+    let genuine = spec::sealed_item(secret.expose(), head, contents);
+    let forged = input.over(&genuine);
+    if let Some(sealed) = Sealed::in_payload(&forged) {
+        assert_eq!(secret.open(&sealed).is_ok(), forged.starts_with(&genuine));
+    }
+
+    let mut text = input.over(&[head, contents].concat());
+    text.truncate(payload::MAX_UPLINK);
+    let (head, contents) = text.split_at(head.len().min(text.len()));
+    let made = spec::sealed_item(key.expose(), head, contents);
+    let Some(sealed) = Sealed::in_payload(&made) else {
+        return;
+    };
+    let is_whole_head = head[1..] == spec::varints(&[sealed.head.number]);
+    assert_eq!(
+        key.open(&sealed).ok().as_deref(),
+        is_whole_head.then_some(contents)
+    );
+    if is_whole_head && sealed.series_bits == 5 && contents.len() <= MAX_CONTENTS {
+        assert_eq!(key.seal(sealed.head, contents).unwrap(), made);
+    }
+    if let Some(notice) = Notice::from_contents(contents) {
+        assert_eq!(notice.to_contents(), contents);
+    }
+    assert!(payload::Contents::of(contents).items.len() <= payload::MAX_READINGS);
+}
+
+fn receipts(secret: &SeriesKey, key: &SeriesKey, input: &Input<'_>) {
+    let numbers = spec::varints(&[300, 290, 1, 3, 5, 7, 9, 11, 20, 30, 40, 200, 280, 299]);
+    let said = [&b"\x05counter."[..], &numbers].concat();
+    let genuine = spec::receipt(secret.expose(), &said);
+    let ack = input.over(&spec::item(10, &genuine));
+    if let Some(forged) = Receipt::in_downlink(&ack) {
+        assert_eq!(secret.read_receipt(forged).is_ok(), forged == genuine);
+    }
+
+    let made = spec::receipt(key.expose(), &input.over(&said));
+    let read = key.read_receipt(&made);
+    assert!(read.iter().all(|read| key.write_receipt(read) == made));
+
+    // No numbers that a meter chooses bring a tally to a state that cannot be sent or stored.
+    let mut receipt = read.or_else(|_| secret.read_receipt(&genuine)).unwrap();
+    for step in input.rest.chunks_exact(5).take(32) {
+        let (how, wide) = (step[0], u32::from_le_bytes(step[1..].try_into().unwrap()));
+        // Small numbers fall among the sample's ranges.
+        let number = if how & 1 == 0 { wide % 320 } else { wide };
+        let head = Head {
+            number: number.min(u32::MAX - 1),
+            is_urgent: how & 2 != 0,
+            asks: false,
+        };
+        match (how >> 2) & 3 {
+            0 => _ = (receipt.tally).give_up(number..number.wrapping_add((how >> 4).into())),
+            kind => _ = receipt.tally.note(head, kind != 1),
+        }
+        let bytes = key.write_receipt(&receipt);
+        assert!(bytes.len() <= MAX_RECEIPT);
+        assert_eq!(key.read_receipt(&bytes).as_ref(), Ok(&receipt));
+    }
 }

@@ -1,130 +1,58 @@
-//! Who a service or person is: keys, certificates, and how they are got and renewed.
+//! Who a service is: keys, certificates, and how they are got and renewed.
 
 mod join;
-mod keys;
 mod renewal;
+mod stored;
 
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use gridseal_api::v1::{self, Role};
-use gridseal_protocol::{
-    CaPublicKey, Credential, LakaMaster, NeighbourhoodKey, PublicKey, Purpose,
-};
+use gridseal_api::v1::{Role, Trust};
+use gridseal_client::{Dialer, Peer, tls, tls_key};
+use gridseal_protocol::{Credential, LakaMaster, NeighbourhoodKey, Purpose, Serial};
 use gridseal_store::Table;
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use rustls::sign::CertifiedKey;
 
-pub(crate) use self::join::{CALL_TIMEOUT, join};
-pub use self::join::{enroll_from, finish_enrolment, keep_trying};
-pub use self::keys::NewKeys;
-pub use self::renewal::renewal_due;
-pub(crate) use self::renewal::{ask_issuer, keep_fresh, reload};
-use crate::client::Dialer;
-use crate::{Peer, tls};
+pub(crate) use self::join::join;
+pub(crate) use self::renewal::{Renewal, ask_issuer};
+pub use self::stored::StoredIdentity;
 
 pub(crate) const IDENTITY: Table<StoredIdentity> = Table::new("identity");
 /// Counts identities, for other replicas.
 pub(crate) const CHANGES: &str = "identities";
 
-/// A station answers to its present credentials and at most this many earlier sets.
-const MAX_EARLIER_SETS: usize = 3;
-
-/// A service's identity as its store holds it.
-#[derive(Clone, prost::Message, zeroize::ZeroizeOnDrop)]
-#[prost(skip_debug)]
-pub struct StoredIdentity {
-    #[prost(bytes, tag = "1")]
-    x509_key: Vec<u8>,
-    #[prost(bytes, tag = "2")]
-    x509: Vec<u8>,
-    /// Newest first.
-    #[prost(bytes, repeated, tag = "3")]
-    credentials: Vec<Vec<u8>>,
-    #[prost(uint64, tag = "4")]
-    renew_at: u64,
-    #[prost(message, optional, tag = "5")]
-    #[zeroize(skip)]
-    trust: Option<v1::Trust>,
-    #[prost(bytes, tag = "6")]
-    neighbourhood_key: Vec<u8>,
-    #[prost(bytes, tag = "7")]
-    laka_master: Vec<u8>,
-    /// The address in the token that it joined with.
-    #[prost(string, tag = "8")]
-    issuer: String,
-    #[prost(bytes, tag = "9")]
-    token_hash: Vec<u8>,
-}
-
-impl StoredIdentity {
-    /// The identity of a service that is its own issuer.
-    pub fn self_issued(keys: &NewKeys, grant: &v1::Grant, trust: v1::Trust) -> Result<Self> {
-        Self::default().renewed(keys, grant, trust)
-    }
-
-    /// This identity with new certificates in front of those that may still be needed.
-    fn renewed(&self, keys: &NewKeys, grant: &v1::Grant, trust: v1::Trust) -> Result<Self> {
-        let mut credentials = keys.accept(grant, &trust)?;
-        let limit = credentials.len() * (1 + MAX_EARLIER_SETS);
-        for earlier in &self.credentials {
-            let earlier = Credential::from_bytes(earlier)?;
-            if earlier.certificate().expires() + trust.grace_seconds > grant.issued_at {
-                credentials.push(earlier);
-            }
-        }
-        let mut renewed = self.clone();
-        renewed.x509_key = keys.x509_key().to_vec();
-        renewed.x509 = grant.x509.clone();
-        renewed.credentials = credentials
-            .iter()
-            .take(limit)
-            .map(|credential| credential.to_bytes().to_vec())
-            .collect();
-        renewed.renew_at = renewal_due(grant.issued_at, grant.expires_at);
-        renewed.trust = Some(trust);
-        Ok(renewed)
-    }
-}
-
-/// The CA's public keys.
-pub struct Anchors {
-    pub x509_root: CertificateDer<'static>,
-    pub issuing_key: CaPublicKey,
-    pub revocation_key: PublicKey,
-    pub grace_seconds: u64,
-}
-
 /// A service's identity, ready for use.
 pub struct Identity {
+    /// The one that it calls others with, which is under its newest key set.
     pub certificate: Peer,
-    pub anchors: Anchors,
-    pub(crate) tls: Arc<CertifiedKey>,
+    /// The CA's public keys.
+    pub trust: Trust,
+    calling: Arc<CertifiedKey>,
+    /// Under the oldest key set, which is the one that every caller knows.
+    pub(crate) serving: Arc<CertifiedKey>,
     credentials: Vec<Credential>,
     stored: StoredIdentity,
 }
 
 impl Identity {
     pub(crate) fn load(stored: StoredIdentity) -> Result<Self> {
-        let trust = stored
-            .trust
-            .as_ref()
-            .context("the identity lacks the CA's keys")?;
+        let (trust, holdings) = (stored.trust.clone(), stored.holdings());
+        let (oldest, newest) =
+            (holdings.first().zip(holdings.last())).context("the identity has no certificates")?;
+        let for_tls = |holding: &stored::Holding| {
+            let root = trust.root_of(holding.certificate()?.serial);
+            let root = root.context("the identity lacks the CA's keys")?;
+            tls_key(&holding.x509_key, &holding.x509, root)
+        };
         Ok(Self {
-            certificate: Peer::parse(&stored.x509)
-                .context("the identity's certificate cannot be read")?,
-            anchors: Anchors {
-                x509_root: trust.x509_root.clone().into(),
-                issuing_key: CaPublicKey::from_bytes(&trust.issuing_key)?,
-                revocation_key: PublicKey::from_bytes(&trust.revocation_key)?,
-                grace_seconds: trust.grace_seconds,
-            },
-            tls: tls_key(&stored.x509_key, &stored.x509, &trust.x509_root)?,
-            credentials: stored
-                .credentials
-                .iter()
+            certificate: newest.certificate()?,
+            calling: for_tls(newest)?,
+            serving: for_tls(oldest)?,
+            credentials: (holdings.iter().rev())
+                .flat_map(|holding| &holding.credentials)
                 .map(|bytes| Credential::from_bytes(bytes))
                 .collect::<Result<_, _>>()?,
+            trust,
             stored,
         })
     }
@@ -137,7 +65,7 @@ impl Identity {
         self.certificate.role
     }
 
-    /// Every implicit credential, newest first.
+    /// Every implicit credential, by key set and then by age, newest first.
     pub fn credentials(&self) -> &[Credential] {
         &self.credentials
     }
@@ -153,6 +81,22 @@ impl Identity {
         })
     }
 
+    /// The newest credential for `purpose` that the meter with the certificate `meter` can check.
+    pub fn credential_for(
+        &self,
+        purpose: Purpose,
+        meter: Serial,
+    ) -> gridseal_api::Result<&Credential> {
+        let key_set = self.trust.key_set_of(meter);
+        let found = self.credentials.iter().find(|credential| {
+            let certificate = credential.certificate();
+            certificate.purpose() == purpose
+                && self.trust.key_set_of(certificate.serial()) == key_set
+        });
+        // A meter under the next key set knows the old one too.
+        found.map_or_else(|| self.credential(purpose), Ok)
+    }
+
     pub fn station_secrets(&self) -> Result<(NeighbourhoodKey, LakaMaster)> {
         Ok((
             NeighbourhoodKey::from_bytes(&self.stored.neighbourhood_key)?,
@@ -160,9 +104,41 @@ impl Identity {
         ))
     }
 
-    /// The CA's public keys, to hand on.
-    pub fn trust(&self) -> Option<v1::Trust> {
-        self.stored.trust.clone()
+    /// When the oldest trusted root expires, in Unix seconds.
+    pub fn root_expires_at(&self) -> u64 {
+        tls::root_expiry(&self.trust.x509_root).unwrap_or_default()
+    }
+
+    /// Whether it has certificates under the key set that holders should be under.
+    pub fn is_under_active_keys(&self) -> bool {
+        self.trust.key_set_of(self.certificate.serial) == Some(self.trust.active_key_set())
+    }
+
+    /// When its certificates under `key_set` are due, which is at once if it has none.
+    fn renew_at(&self, key_set: u32) -> u64 {
+        (self.stored.holdings().iter())
+            .find(|holding| holding.key_set(&self.trust) == Some(key_set))
+            .map_or(0, |holding| holding.renew_at)
+    }
+
+    /// The time of its next renewal, and the key set to renew under.
+    fn next_renewal(&self) -> (u64, u32) {
+        let [oldest, active] = [self.trust.key_set, self.trust.active_key_set()]
+            .map(|key_set| (self.renew_at(key_set), key_set));
+        oldest.min(active)
+    }
+
+    /// When the last of its certificates expires.
+    fn expires_last_at(&self) -> u64 {
+        (self.stored.holdings().iter())
+            .filter_map(|holding| Some(holding.certificate().ok()?.expires_at))
+            .max()
+            .unwrap_or_default()
+    }
+
+    /// It changes when the service is replaced, and not when it renews.
+    pub(crate) fn token_hash(&self) -> &[u8] {
+        &self.stored.token_hash
     }
 
     pub(crate) fn issuer(&self) -> &str {
@@ -170,19 +146,6 @@ impl Identity {
     }
 
     pub(crate) fn dialer(&self) -> Dialer {
-        Dialer::trusting(&self.anchors.x509_root).presenting(self.tls.clone())
+        Dialer::trusting_any(self.trust.roots()).presenting(self.calling.clone())
     }
-}
-
-/// A key and certificate, both in DER, for rustls. The root goes along for those who know only its hash.
-pub fn tls_key(key: &[u8], certificate: &[u8], root: &[u8]) -> Result<Arc<CertifiedKey>> {
-    let chain = vec![certificate.to_vec().into(), root.to_vec().into()];
-    let key = CertifiedKey::from_der(
-        chain,
-        PrivatePkcs8KeyDer::from(key.to_vec()).into(),
-        &tls::provider(),
-    );
-    Ok(Arc::new(
-        key.context("the private key does not fit the certificate")?,
-    ))
 }

@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 
 use futures_util::future::Either;
 use gridseal_api::time;
+use gridseal_client::Peer;
 use tonic::Status;
 use tonic::body::Body;
 use tower::Service;
@@ -12,7 +13,7 @@ use tower::layer::{LayerFn, layer_fn};
 
 use super::connection::Caller;
 use super::policy::{self, Validity};
-use crate::{Node, Peer};
+use crate::Node;
 
 pub(super) fn layer<S>(node: &Node) -> LayerFn<impl Fn(S) -> Authorize<S> + Clone + use<S>> {
     let node = node.clone();
@@ -60,8 +61,8 @@ where
         let caller = request.extensions().get::<Caller>();
         let peer = caller
             .and_then(Caller::peer)
-            .map(|peer| (peer, self.validity(peer, identity.anchors.grace_seconds)));
-        match policy::check(identity.role(), request.uri().path(), peer) {
+            .map(|peer| (peer, self.validity(peer, identity.trust.grace_seconds)));
+        match policy::check(&identity.certificate, request.uri().path(), peer) {
             Ok(()) => {
                 caller.inspect(|caller| caller.note_call());
                 Either::Left(self.inner.call(request))

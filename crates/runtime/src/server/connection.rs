@@ -1,3 +1,5 @@
+//! One accepted connection, and when it must end.
+
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -7,13 +9,14 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use gridseal_api::time;
+use gridseal_client::Peer;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 use tokio_rustls::server::TlsStream;
 use tonic::transport::server::Connected;
 
-use crate::{Node, Peer};
+use crate::Node;
 
 /// For how long a connection without a good certificate may go without making a call.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);

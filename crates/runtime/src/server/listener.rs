@@ -1,3 +1,5 @@
+//! Accepting connections, within limits.
+
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -6,13 +8,14 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use gridseal_api::v1::Role;
+use gridseal_client::Peer;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_rustls::TlsAcceptor;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::connection::Connection;
-use crate::{Node, Peer, ServiceOptions, process};
+use crate::{Node, ServiceOptions};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const BACKLOG: u32 = 4096;
@@ -40,7 +43,7 @@ pub fn bind_error(address: SocketAddr, error: io::Error) -> anyhow::Error {
 
 impl Listener {
     pub fn bind(options: &ServiceOptions, role: Role) -> Result<Self> {
-        process::raise_file_limit();
+        gridseal_process::raise_file_limit();
         let address = options.listen(role);
         let bind = || {
             let socket = if address.is_ipv4() {

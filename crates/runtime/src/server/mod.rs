@@ -14,12 +14,13 @@ use std::time::Duration;
 use anyhow::Result;
 use gridseal_api::Error;
 use gridseal_api::v1::operations_service_server::OperationsServiceServer;
+use gridseal_client::Peer;
 use tonic::service::Routes;
 use tonic::transport::Server;
 
 use self::connection::Caller;
 pub use self::listener::{Listener, bind_error};
-use crate::{Node, Operations, Peer};
+use crate::{Node, Operations};
 
 /// The largest request of a call that needs no certificate.
 pub const MAX_OPEN_REQUEST: usize = 16 << 10;
@@ -29,12 +30,14 @@ pub const MAX_LIST_MESSAGE: usize = 20 << 20;
 /// What a gRPC method returns.
 pub type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
 
-const KEEPALIVE: Duration = Duration::from_secs(20);
+/// Both the silence before a ping and the wait for its answer, which a slow caller sends only after
+/// all that it has queued.
+const KEEPALIVE: Duration = Duration::from_secs(60);
 const MAX_STREAMS_PER_CONNECTION: u32 = 256;
 /// For how long calls under way may go on once the service is told to stop.
 const DRAIN: Duration = Duration::from_secs(3);
 
-/// Serves `routes`, with health, reflection and `operations`, until the service stops.
+/// Serves `routes`, with health, reflection, the audit log and `operations`, until the service stops.
 pub async fn serve(
     node: &Node,
     listener: Listener,
@@ -55,6 +58,7 @@ pub async fn serve(
     };
     let routes = routes
         .add_service(OperationsServiceServer::new(operations))
+        .add_service(crate::audit::server(node.store()))
         .add_service(health.max_decoding_message_size(MAX_OPEN_REQUEST))
         .add_service(served(reflection()).build_v1()?)
         .add_service(served(reflection()).build_v1alpha()?);
@@ -66,6 +70,7 @@ pub async fn serve(
     is_serving.store(true, Ordering::Relaxed);
     let serving = Server::builder()
         .http2_keepalive_interval(Some(KEEPALIVE))
+        .http2_keepalive_timeout(Some(KEEPALIVE))
         .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
         .layer(observe::layer(identity.role()))
         .layer(authorize::layer(node))

@@ -16,7 +16,7 @@ use tower::layer::{LayerFn, layer_fn};
 use super::connection::Caller;
 use super::policy;
 use crate::Node;
-use crate::telemetry::{self, Step, TRACE_PARENT};
+use crate::telemetry::{self, TRACE_PARENT, TraceSpan};
 
 /// The gauges of every service.
 pub(super) fn gauges(node: &Node) {
@@ -79,7 +79,7 @@ where
         let method = path
             .map_or("unknown", |path| path.trim_start_matches('/'))
             .to_owned();
-        let step = request
+        let span = request
             .extensions()
             .get::<Caller>()
             .and_then(Caller::peer)
@@ -88,14 +88,14 @@ where
                     .headers()
                     .get(TRACE_PARENT)
                     .and_then(|header| header.to_str().ok());
-                Step::start(method.clone(), SpanKind::Server, parent.unwrap_or_default())
+                TraceSpan::start(method.clone(), SpanKind::Server, parent.unwrap_or_default())
             });
         let (calls, response) = (self.calls.clone(), self.inner.call(request));
         Box::pin(async move {
             let response = response.await?;
             let code = Status::from_header_map(response.headers())
                 .map_or(Code::Ok, |status| status.code());
-            step.inspect(|step| step.set("rpc.grpc.status_code", code as i64));
+            span.inspect(|span| span.set("rpc.grpc.status_code", code as i64));
             calls.add(
                 1,
                 &[

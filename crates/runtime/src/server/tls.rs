@@ -1,6 +1,9 @@
+//! The server's end of TLS.
+
 use std::fmt;
 use std::sync::Arc;
 
+use gridseal_client::{Peer, tls};
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
@@ -11,7 +14,7 @@ use rustls::{
     SignatureScheme,
 };
 
-use crate::{Node, tls};
+use crate::Node;
 
 /// Shows the node's present certificate, and takes a client's if it is from the same CA.
 pub(super) fn config(node: &Node) -> Result<ServerConfig, Error> {
@@ -37,7 +40,7 @@ impl fmt::Debug for Doorman {
 
 impl ResolvesServerCert for Doorman {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        Some(self.0.identity().tls.clone())
+        Some(self.0.identity().serving.clone())
     }
 }
 
@@ -57,11 +60,11 @@ impl ClientCertVerifier for Doorman {
         _: &[CertificateDer],
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        match tls::verify(
-            leaf,
-            &self.0.identity().anchors.x509_root,
-            webpki::KeyUsage::client_auth(),
-        ) {
+        // Only the root that the serial names will do, since the serial is what retires it.
+        let identity = self.0.identity();
+        let root = Peer::parse(leaf).and_then(|peer| identity.trust.root_of(peer.serial));
+        match root.and_then(|root| tls::verify(leaf, &root.into(), webpki::KeyUsage::client_auth()))
+        {
             Some(_) => Ok(ClientCertVerified::assertion()),
             None => Err(CertificateError::UnknownIssuer.into()),
         }

@@ -9,7 +9,7 @@ use gridseal_api::time;
 use gridseal_api::v1::Delivery;
 use gridseal_api::v1::delivery::Content;
 use gridseal_protocol::Handle;
-use gridseal_runtime::directory::Served;
+use gridseal_runtime::directory::ServedMeter;
 use tokio::sync::mpsc;
 
 use crate::Station;
@@ -55,7 +55,7 @@ async fn raise(station: &Arc<Station>, handle: Option<Handle>) {
         station
             .node
             .store()
-            .peek(|txn| Served::find(txn, handle))
+            .peek(|txn| ServedMeter::find(txn, handle))
             .ok()?
     });
     let meter = served.map(|served| served.name).unwrap_or_default();
@@ -64,8 +64,9 @@ async fn raise(station: &Arc<Station>, handle: Option<Handle>) {
         meter,
         received_at: time::now(),
         content: Some(Content::FailedAuthenticationAt(station.name.clone())),
+        enrolment: None,
     };
-    if let Err(error) = station.take_own(vec![alarm]).await {
+    if let Err(error) = station.admit_own(vec![alarm]).await {
         tracing::warn!(%error, "cannot store the alarm");
     }
 }

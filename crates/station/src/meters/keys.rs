@@ -8,7 +8,7 @@ use gridseal_protocol::curve::Accelerated;
 use gridseal_protocol::station::{DirectoryEntry, MeterKey, StationKeys};
 use gridseal_protocol::{Handle, Purpose, Suite};
 use gridseal_runtime::Node;
-use gridseal_runtime::directory::Served;
+use gridseal_runtime::directory::ServedMeter;
 use parking_lot::Mutex;
 
 /// Far more than a building holds. A meter past it pays for one more Diffie-Hellman.
@@ -35,7 +35,7 @@ impl Keys {
             {
                 own.add(
                     credential,
-                    certificate.expires() + identity.anchors.grace_seconds,
+                    certificate.expires() + identity.trust.grace_seconds,
                 )?;
             }
         }
@@ -75,8 +75,11 @@ impl Keys {
 }
 
 fn look_up(node: &Node, handle: Handle) -> Option<DirectoryEntry> {
-    let served = node.store().peek(|txn| Served::find(txn, handle)).ok()??;
-    let grace = node.identity().anchors.grace_seconds;
+    let served = node
+        .store()
+        .peek(|txn| ServedMeter::find(txn, handle))
+        .ok()??;
+    let grace = node.identity().trust.grace_seconds;
     let unrevoked = served
         .keys()
         .filter(|key| !node.revocations().contains(key.certificate().serial()));

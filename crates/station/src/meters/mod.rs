@@ -1,6 +1,7 @@
 //! The meters' end of a station: the protocol engine, and the I/O that each kind of frame needs.
 
 mod failures;
+mod handovers;
 mod keys;
 mod records;
 mod relays;
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use self::failures::Failures;
+use self::handovers::Handovers;
 use self::keys::Keys;
 use self::relays::Relays;
 use self::workers::Workers;
@@ -44,6 +46,7 @@ pub(crate) struct Meters {
     workers: Workers,
     open_records: mpsc::Sender<(Record, Answer)>,
     relays: Relays,
+    handovers: Handovers,
     failures: Failures,
 }
 
@@ -67,6 +70,7 @@ impl Meters {
             workers: Workers::start()?,
             open_records,
             relays: Relays::default(),
+            handovers: Handovers::default(),
             failures: Failures::start(station),
         });
         meters.restore_sessions()?;
@@ -135,6 +139,7 @@ impl Meters {
     fn sweep(&self) {
         self.engine.lock().sweep(self.now());
         self.relays.sweep();
+        self.handovers.sweep(Instant::now());
     }
 
     fn now(&self) -> Now {
@@ -163,7 +168,7 @@ impl Meters {
     fn restore_sessions(&self) -> Result<()> {
         let node = &self.station.node;
         let Some(sealed) =
-            file::take::<Vec<u8>>(&node.store().dir().join(SESSIONS_FILE), SESSIONS)?
+            file::load_once::<Vec<u8>>(&node.store().dir().join(SESSIONS_FILE), SESSIONS)?
         else {
             return Ok(());
         };

@@ -2,8 +2,8 @@
 //!
 //! Records pass in groups, since many meters' records cost the disk little more than one does.
 
-use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use gridseal_api::time;
 use gridseal_api::v1::Delivery;
@@ -12,7 +12,7 @@ use gridseal_link::mailbox;
 use gridseal_protocol::Purpose;
 use gridseal_protocol::payload::{DownMessage, UpMessage};
 use gridseal_protocol::station::{Downlink, Record, SessionInfo};
-use gridseal_runtime::directory::Served;
+use gridseal_runtime::directory::ServedMeter;
 use tokio::sync::mpsc;
 
 use super::{Answer, Meters};
@@ -25,13 +25,20 @@ const NOT_A_COMMAND: u64 = 0;
 /// A message for a meter with its tag, and whether others wait behind it.
 type Pick = (Option<(u64, DownMessage)>, bool);
 
+fn command_in(pick: &Pick) -> Option<&[u8]> {
+    match &pick.0 {
+        Some((_, DownMessage::Command(signed))) => Some(signed),
+        _ => None,
+    }
+}
+
 /// A record of a meter that is served here.
 struct Accepted {
     record: Record,
     answer: Answer,
-    meter: Served,
-    /// The positions, among its group's deliveries, of what must be on disk before the ack.
-    data: Range<u32>,
+    meter: ServedMeter,
+    /// The position, among its group's deliveries, of what must be on disk before the ack.
+    data: Option<u32>,
 }
 
 impl Meters {
@@ -50,11 +57,11 @@ impl Meters {
             let not_taken = if deliveries.is_empty() {
                 Ok(Vec::new())
             } else {
-                self.station.take_own(deliveries).await
+                self.station.admit_own(deliveries).await
             };
             // The next group need not wait for these acks.
             let meters = self.clone();
-            tokio::spawn(async move { meters.conclude(accepted, not_taken.ok()) });
+            tokio::spawn(async move { meters.conclude(accepted, not_taken.ok()).await });
         }
     }
 
@@ -82,18 +89,21 @@ impl Meters {
             meter: meter.name.clone(),
             received_at: time::now(),
             content: Some(content),
+            enrolment: Some(meter.enrolment),
         };
         // With the outbox full, a poll still gets its answer; the note of a command's delivery can be spared.
-        let first = deliveries.len() as u32;
-        let mut data = first..first;
-        let delivered = record.delivered.filter(|tag| *tag != NOT_A_COMMAND);
-        deliveries.extend(delivered.map(Content::CommandDelivered).map(delivery));
-        if record.carries_data() {
-            deliveries.push(delivery(Content::Payload(std::mem::take(
-                &mut record.payload,
-            ))));
-            data.end = deliveries.len() as u32;
+        if let Some(number) = record.delivered.filter(|tag| *tag != NOT_A_COMMAND)
+            && self
+                .handovers
+                .note(record.session.handle, number, Instant::now())
+        {
+            deliveries.push(delivery(Content::CommandDelivered(number)));
         }
+        let data = record.carries_data().then(|| {
+            let payload = std::mem::take(&mut record.payload);
+            deliveries.push(delivery(Content::Payload(payload)));
+            deliveries.len() as u32 - 1
+        });
         Some(Accepted {
             record,
             answer,
@@ -103,17 +113,21 @@ impl Meters {
     }
 
     /// The directory is asked for every record, so no session outlives a revocation, not even a restored one.
-    fn sender_of(&self, record: &Record) -> Result<Served, &'static str> {
+    fn sender_of(&self, record: &Record) -> Result<ServedMeter, &'static str> {
         let (node, session) = (&self.station.node, record.session);
         let served = node
             .store()
-            .peek(|txn| Served::find(txn, session.handle))
+            .peek(|txn| ServedMeter::find(txn, session.handle))
             .map_err(|_| "store")?;
         let Some(meter) = served.filter(|_| !node.revocations().contains(session.meter_serial))
         else {
             self.engine.lock().end_sessions(session.handle);
             return Err("revoked");
         };
+        // Polls are still answered, so that the meter can ask the registry where to go.
+        if record.carries_data() && self.station.directory.is_self_revoked() {
+            return Err("station_revoked");
+        }
         if session.in_grace && record.carries_data() {
             return Err("certificate_expired");
         }
@@ -121,59 +135,95 @@ impl Meters {
     }
 
     /// `not_taken` are the positions that the outbox refused, in order, unless the commit failed.
-    fn conclude(&self, group: Vec<Accepted>, not_taken: Option<Vec<u32>>) {
+    async fn conclude(&self, group: Vec<Accepted>, not_taken: Option<Vec<u32>>) {
         let has_commands = self
             .station
             .node
             .store()
             .peek(mailbox::holds_any)
             .unwrap_or(true);
+        let mut handovers = Vec::new();
         for accepted in group {
-            let mut data = accepted.data.clone();
-            match &not_taken {
-                None if !data.is_empty() => self.refuse(accepted.record, "store"),
-                Some(positions) if data.any(|at| positions.binary_search(&at).is_ok()) => {
+            match (accepted.data, &not_taken) {
+                (Some(_), None) => self.refuse(accepted.record, "store"),
+                (Some(at), Some(positions)) if positions.binary_search(&at).is_ok() => {
                     self.refuse(accepted.record, "not_taken");
                 }
-                _ => self.acknowledge(accepted, has_commands),
+                _ => match self.prepare_ack(&accepted, has_commands) {
+                    pick if command_in(&pick).is_some() => handovers.push((accepted, pick)),
+                    pick => self.acknowledge(accepted, pick),
+                },
             }
+        }
+        if !handovers.is_empty() {
+            self.hand_over(handovers).await;
         }
     }
 
-    fn acknowledge(&self, accepted: Accepted, has_commands: bool) {
-        let Accepted {
-            record,
-            answer,
-            meter,
-            ..
-        } = accepted;
+    /// That a handover has begun is on disk first, so that no withdrawal is wrongly called in time.
+    async fn hand_over(&self, handovers: Vec<(Accepted, Pick)>) {
+        let commands: Vec<_> = (handovers.iter())
+            .map(|(accepted, pick)| {
+                let signed = command_in(pick).unwrap_or_default();
+                (accepted.meter.name.clone(), signed.to_vec())
+            })
+            .collect();
+        let begun = self.station.node.store().write(move |txn| {
+            let each = commands.iter();
+            each.map(|(meter, signed)| mailbox::begin_handover(txn, meter, signed))
+                .collect::<gridseal_api::Result<Vec<_>>>()
+        });
+        let mut begun = begun.await.unwrap_or_default().into_iter();
+        for (accepted, (message, more)) in handovers {
+            let still_waits = begun.next().unwrap_or(false);
+            self.acknowledge(accepted, (message.filter(|_| still_waits), more));
+        }
+    }
+
+    fn prepare_ack(&self, accepted: &Accepted, has_commands: bool) -> Pick {
+        let (record, meter) = (&accepted.record, &accepted.meter);
         let session = record.session;
-        if let Some(UpMessage::Relay(request)) = record.message {
+        if let Some(UpMessage::Relay(request)) = &record.message {
             self.relays
-                .start(&self.station.node, session.handle, request);
+                .start(&self.station.node, session.handle, request.clone());
         }
         metrics::record();
         if record.promoted {
             tracing::debug!(meter = meter.name, suite = %session.suite, "authenticated");
             metrics::handshake(session.suite, "authenticated");
         }
-        let (message, more) = if record.downlink_busy {
+        if record.downlink_busy {
             (None, true)
         } else {
-            self.pick(&meter, &session, has_commands)
-        };
+            self.pick(meter, &session, has_commands)
+        }
+    }
+
+    fn acknowledge(&self, accepted: Accepted, (message, more): Pick) {
+        let Accepted {
+            record,
+            answer,
+            meter,
+            ..
+        } = accepted;
+        let has_room = !record.downlink_busy
+            && matches!(message, None | Some((_, DownMessage::RefreshProfile)));
+        let receipts = &self.station.mailbox.receipts;
+        let receipt = has_room.then(|| receipts.take(&meter.name)).flatten();
         let downlink = Downlink {
             message: message.as_ref().map(|(tag, message)| (*tag, message)),
             more,
         };
-        let ack = self
-            .engine
-            .lock()
-            .acknowledge(record.ticket, downlink, self.now());
+        let ack = self.engine.lock().acknowledge_with_receipt(
+            record.ticket,
+            downlink,
+            receipt.as_deref(),
+            self.now(),
+        );
         ack.map_or_else(|refusal| metrics::refused(refusal.name()), answer);
     }
 
-    fn pick(&self, meter: &Served, session: &SessionInfo, has_commands: bool) -> Pick {
+    fn pick(&self, meter: &ServedMeter, session: &SessionInfo, has_commands: bool) -> Pick {
         let node = &self.station.node;
         if let Some(answer) = self.relays.take_answer(session.handle) {
             return (Some((NOT_A_COMMAND, DownMessage::Relay(answer))), true);
@@ -184,22 +234,28 @@ impl Meters {
                 .store()
                 .peek(|txn| mailbox::waiting(txn, &meter.name, node.revocations()))
                 .unwrap_or_default();
-            if let Some(command) = waiting.first() {
-                return (
-                    Some((
-                        command.number(),
-                        DownMessage::Command(command.as_bytes().to_vec()),
-                    )),
-                    waiting.len() > 1,
-                );
+            let numbers: Vec<_> = waiting.iter().map(|command| command.number()).collect();
+            if let Some((at, more)) =
+                self.handovers
+                    .choose(session.handle, &numbers, Instant::now())
+            {
+                let command = DownMessage::Command(waiting[at].as_bytes().to_vec());
+                return (Some((numbers[at], command)), more);
             }
         }
         let identity = node.identity();
         let newest = identity
-            .credential(Purpose::Suite(session.suite))
+            .credential_for(Purpose::Suite(session.suite), session.meter_serial)
             .map(|credential| credential.certificate().serial());
-        let is_outdated =
-            meter.moving || newest.is_ok_and(|newest| newest != session.station_serial);
+        // A revoked station hears of no moves, so any of its meters may have one.
+        let is_outdated = meter.is_outdated
+            || self.station.directory.is_self_revoked()
+            || meter.has_yet_to_confirm(session.meter_serial)
+            || newest.is_ok_and(|newest| newest != session.station_serial)
+            || (meter
+                .trust_step
+                .is_some_and(|step| step < identity.trust.step())
+                && self.relays.is_quiet());
         (
             is_outdated.then_some((NOT_A_COMMAND, DownMessage::RefreshProfile)),
             false,

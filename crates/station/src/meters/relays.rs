@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 
 use gridseal_api::v1::RelayRequest;
 use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
+use gridseal_process::describe;
 use gridseal_protocol::Handle;
 use gridseal_runtime::Node;
-use gridseal_runtime::process::describe;
 use parking_lot::Mutex;
 
 const MAX_OPEN: usize = 1024;
+const QUIET_BELOW: usize = 64;
 /// For the registry to answer, and again for the meter to collect.
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -66,6 +67,12 @@ impl Relays {
                 }
             }
         });
+    }
+
+    /// Whether there is room for requests that can wait. A rotation concerns every meter at once,
+    /// and must not swamp the registry.
+    pub(super) fn is_quiet(&self) -> bool {
+        self.0.lock().len() < QUIET_BELOW
     }
 
     pub(super) fn take_answer(&self, handle: Handle) -> Option<Vec<u8>> {

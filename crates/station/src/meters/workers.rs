@@ -1,3 +1,5 @@
+//! A pool of threads for handshakes, whose curve arithmetic would stall the async threads.
+
 use std::io;
 use std::num::NonZero;
 use std::sync::Arc;
@@ -10,7 +12,6 @@ const MAX_WAITING: usize = 2048;
 
 type Work = Box<dyn FnOnce() + Send>;
 
-/// Threads for curve work, which would stall the async ones.
 pub(super) struct Workers(SyncSender<Work>);
 
 impl Workers {

@@ -1,3 +1,5 @@
+//! Meters' frames over gRPC, one to a call.
+
 use std::sync::Arc;
 
 use gridseal_api::Error;

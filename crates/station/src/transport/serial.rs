@@ -1,3 +1,5 @@
+//! Meters' frames over serial ports, each with a radio modem behind it.
+
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;

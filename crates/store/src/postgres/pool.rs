@@ -88,7 +88,7 @@ impl Pool {
             .map_err(|_| Error::Database("it does not answer".into()))??)
     }
 
-    pub(super) fn take(&self) -> Result<Connection, Error> {
+    pub(super) fn borrow_connection(&self) -> Result<Connection, Error> {
         if let Some(connection) = std::iter::from_fn(|| self.idle.lock().pop())
             .find(|connection| !connection.client.is_closed())
         {

@@ -1,3 +1,5 @@
+//! Transactions on PostgreSQL.
+
 use std::cell::{Cell, RefCell};
 
 use tokio_postgres::{Client, Statement};
@@ -57,7 +59,7 @@ impl<'a> Session<'a> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
             None => {
-                let connection = self.pool.take()?;
+                let connection = self.pool.borrow_connection()?;
                 self.pool
                     .block_on(connection.client.batch_execute(&self.begin))?;
                 connection

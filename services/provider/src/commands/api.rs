@@ -1,8 +1,10 @@
+//! The calls that send, approve, cancel and list commands.
+
 use gridseal_api::paging::Page;
 use gridseal_api::v1::command_service_server::CommandService;
 use gridseal_api::v1::*;
 use gridseal_api::{Error, names};
-use gridseal_runtime::server::{Reply, attributed};
+use gridseal_runtime::server::{Reply, attributed, caller};
 use gridseal_store::Span;
 use tonic::{Request, Response};
 
@@ -15,10 +17,39 @@ impl CommandService for Provider {
         &self,
         request: Request<SendCommandRequest>,
     ) -> Reply<SendCommandResponse> {
-        let (sender, request) = attributed(request)?;
+        let (sender, request) = (caller(&request)?, request.into_inner());
         // In a task of its own, so that a caller who hangs up cannot leave a group half done.
         let sending = tokio::spawn(self.clone().send(sender, request));
         Ok(Response::new(sending.await.map_err(Error::internal)??))
+    }
+
+    async fn preview_command(
+        &self,
+        request: Request<PreviewCommandRequest>,
+    ) -> Reply<PreviewCommandResponse> {
+        let command = request.into_inner().command;
+        let command = command.ok_or_else(|| Error::missing("command"))?;
+        Ok(Response::new(self.preview(&command).await?))
+    }
+
+    async fn approve_commands(
+        &self,
+        request: Request<ApproveCommandsRequest>,
+    ) -> Reply<ApproveCommandsResponse> {
+        let (approver, number) = (caller(&request)?, request.get_ref().number);
+        let approving = tokio::spawn(self.clone().approve(approver, number));
+        let meters = approving.await.map_err(Error::internal)?? as u32;
+        Ok(Response::new(ApproveCommandsResponse { meters }))
+    }
+
+    async fn cancel_commands(
+        &self,
+        request: Request<CancelCommandsRequest>,
+    ) -> Reply<CancelCommandsResponse> {
+        let (actor, request) = attributed(request)?;
+        let cancelling = tokio::spawn(self.clone().cancel(actor, request));
+        let numbers = Vec::from_iter(cancelling.await.map_err(Error::internal)??);
+        Ok(Response::new(CancelCommandsResponse { numbers }))
     }
 
     async fn get_command(&self, request: Request<GetCommandRequest>) -> Reply<GetCommandResponse> {
@@ -61,7 +92,7 @@ impl CommandService for Provider {
         };
         let (commands, next_page_token) = self
             .store()
-            .read(move |txn| page.scan(txn, &COMMANDS, span, select))
+            .read(move |txn| txn.page(&COMMANDS, span, &page, select))
             .await?;
         Ok(Response::new(ListCommandsResponse {
             commands,

@@ -1,12 +1,10 @@
-use std::collections::BTreeMap;
-use std::ops::Range;
+//! The calls that list, stream and sum readings.
 
 use gridseal_api::paging::{self, Page};
 use gridseal_api::v1::reading_service_server::ReadingService;
 use gridseal_api::v1::{self, *};
 use gridseal_api::{Error, Result, names, time};
-use gridseal_formats::series;
-use gridseal_protocol::reading::{Quantity, Reading};
+use gridseal_protocol::reading::Quantity;
 use gridseal_runtime::ResponseStream;
 use gridseal_runtime::directory::METERS;
 use gridseal_runtime::server::{Reply, attributed};
@@ -17,13 +15,12 @@ use super::block::Position;
 use super::select::Selection;
 use crate::Provider;
 use crate::activity::{ACTIVITY, Activity};
+use crate::usage;
 
 const MAX_TOTALS: usize = 50_000;
 
 fn messages(page: &[Stored]) -> Vec<v1::Reading> {
-    page.iter()
-        .map(|stored| v1::Reading::new(&stored.reading, stored.received_at))
-        .collect()
+    page.iter().map(Stored::message).collect()
 }
 
 #[tonic::async_trait]
@@ -45,7 +42,7 @@ impl ReadingService for Provider {
             .transpose()?;
         let selection = Selection {
             after,
-            ..Selection::new(meter, time::range(range)?)
+            ..Selection::new(self.readings, meter, time::range(range)?)
         };
         let mut page = self
             .store()
@@ -74,7 +71,7 @@ impl ReadingService for Provider {
         self.customer(&meter).await?;
         let (store, mut selection) = (
             self.store().clone(),
-            Selection::new(meter, time::range(range)?),
+            Selection::new(self.readings, meter, time::range(range)?),
         );
         Ok(Response::new(self.node.stream(|outlet| async move {
             while let page @ [_, ..] = &selection.next(&store).await?[..] {
@@ -101,23 +98,25 @@ impl ReadingService for Provider {
 
     async fn get_summary(&self, request: Request<GetSummaryRequest>) -> Reply<GetSummaryResponse> {
         let GetSummaryRequest { meter, range } = request.into_inner();
-        let (activity, range) = (self.customer(&meter).await?, time::range(range)?);
-        let (mut readings, mut first, mut last, mut total) =
-            (0, None::<u64>, None, Total::default());
-        let each = |reading: &Reading, used: Option<Reading>| {
-            let start = u64::from(reading.time);
-            if range.contains(&start) {
-                readings += 1;
+        let activity = self.customer(&meter).await?;
+        let mut selection = Selection::new(self.readings, meter.clone(), time::range(range)?);
+        let (mut readings, mut first, mut last) = (0, None::<u64>, None);
+        while let page @ [_, ..] = &selection.next(self.store()).await?[..] {
+            readings += page.len() as u64;
+            for stored in page.iter().filter(|stored| stored.left_out().is_none()) {
+                let start = u64::from(stored.reading.time);
                 first = Some(first.map_or(start, |first| first.min(start)));
-                last = last.max(Some(start + u64::from(reading.seconds)));
+                last = last.max(Some(start + u64::from(stored.reading.seconds)));
             }
-            used.inspect(|used| add(&mut total, used));
-        };
-        self.walk(meter, range.clone(), each).await?;
+        }
+        let (meter, times) = (
+            usage::Meter::open(self, &meter).await?,
+            usage::Bounds::parse(range)?.widest(),
+        );
         Ok(Response::new(GetSummaryResponse {
             readings,
-            import_milliwatt_hours: total.import_milliwatt_hours,
-            export_milliwatt_hours: total.export_milliwatt_hours,
+            import_milliwatt_hours: meter.used(Quantity::Import, times.clone()).await?,
+            export_milliwatt_hours: meter.used(Quantity::Export, times).await?,
             first_start: first.and_then(time::timestamp),
             last_end: last.and_then(time::timestamp),
             corrections: activity.corrections,
@@ -131,54 +130,23 @@ impl ReadingService for Provider {
             range,
             interval,
         } = request.into_inner();
-        let (range, interval) = (
-            time::range(range)?,
-            time::duration_or("interval", interval, 3600, u32::MAX.into())?,
-        );
-        if !self
-            .directory
-            .service(&station)
-            .is_some_and(|service| service.role().is_station())
-        {
-            return Err(Error::NotFound(format!(
-                "there is no station {}; `gridseal service list` shows the names",
-                names::quote(&station)
-            ))
-            .into());
+        let interval = time::duration_or("interval", interval, 3600, u32::MAX.into())? as u32;
+        if station.is_empty() {
+            return Err(usage::no_station(&station).into());
         }
-        let mut totals = BTreeMap::<u64, (Total, usize)>::new();
-        let meters = self
-            .meters_where(|entry| {
-                entry
-                    .placement?
-                    .route
-                    .contains(&station)
-                    .then_some(entry.name)
-            })
-            .await?;
-        for (ordinal, meter) in (1..).zip(meters) {
-            let each = |_: &Reading, used: Option<Reading>| {
-                let Some(used) = used.filter(|_| totals.len() <= MAX_TOTALS) else {
-                    return;
-                };
-                let (total, last_meter) = totals
-                    .entry(u64::from(used.time) / interval * interval)
-                    .or_default();
-                total.meters += u32::from(std::mem::replace(last_meter, ordinal) != ordinal);
-                add(total, &used);
-            };
-            self.walk(meter, range.clone(), each).await?;
-            if totals.len() > MAX_TOTALS {
-                return Err(Error::Invalid(format!("that is more than {MAX_TOTALS} totals; ask for a shorter range or a longer interval")).into());
-            }
-        }
-        let totals = totals
-            .into_iter()
-            .map(|(start, (total, _))| Total {
-                start: time::timestamp(start),
-                ..total
-            })
-            .collect();
+        let request = StreamUsageRequest {
+            station,
+            range,
+            period: Period::Second.into(),
+            period_count: interval,
+            quantities: vec![v1::Quantity::Import.into(), v1::Quantity::Export.into()],
+            summed: true,
+            ..Default::default()
+        };
+        let query = usage::Query::parse(self, request).await?;
+        let totals = usage::Total::of(self, &query, MAX_TOTALS)
+            .await?
+            .energy(interval);
         Ok(Response::new(GetTotalsResponse { totals }))
     }
 
@@ -197,7 +165,7 @@ impl ReadingService for Provider {
 
 impl Provider {
     /// Fails for a name that was never this provider's, so that a typing error is not read as no use.
-    async fn customer(&self, meter: &str) -> Result<Activity> {
+    pub(crate) async fn customer(&self, meter: &str) -> Result<Activity> {
         let meter = meter.to_owned();
         let found = self.store().read(move |txn| {
             match (txn.get(&ACTIVITY, &meter)?, txn.get(&METERS, &meter)?) {
@@ -210,37 +178,4 @@ impl Provider {
         });
         found.await
     }
-
-    /// Calls `each` with every reading, and with the active energy that it adds to the meter's total.
-    async fn walk(
-        &self,
-        meter: String,
-        range: Range<u64>,
-        mut each: impl FnMut(&Reading, Option<Reading>),
-    ) -> Result<()> {
-        let mut selection = Selection {
-            closing_registers: true,
-            ..Selection::new(meter, range)
-        };
-        let mut total = series::Total::default();
-        while let page @ [_, ..] = &selection.next(self.store()).await?[..] {
-            for Stored { reading, .. } in page {
-                each(
-                    reading,
-                    total.push(*reading).filter(|used| {
-                        matches!(used.channel.quantity, Quantity::Import | Quantity::Export)
-                    }),
-                );
-            }
-        }
-        Ok(())
-    }
-}
-
-fn add(total: &mut Total, used: &Reading) {
-    let sum = match used.channel.quantity {
-        Quantity::Import => &mut total.import_milliwatt_hours,
-        _ => &mut total.export_milliwatt_hours,
-    };
-    *sum = sum.saturating_add(used.value);
 }

@@ -3,15 +3,18 @@
 use gridseal_api::{Error, Result};
 use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
 
-use super::Stored;
+use super::{ItemId, Stored};
 
 /// Keeps a block near 1 KiB: cheap to rewrite, and large enough to hide the cost of its key.
 pub(super) const MAX_READINGS: usize = 256;
 const RESTARTED: i64 = 1 << 4;
+/// The meter announced the opposite of [`RESTARTED`].
+const ANNOUNCED_OTHERWISE: i64 = 1 << 5;
+const VOIDED: i64 = 1 << 6;
 
 /// One column for each field, of the differences between neighbours. But for the values those are
 /// mostly the same, so they are stored as runs: a difference, and how often it comes.
-#[derive(prost::Message)]
+#[derive(PartialEq, prost::Message)]
 pub(crate) struct Block {
     #[prost(sint64, repeated, tag = "1")]
     times: Vec<i64>,
@@ -20,16 +23,31 @@ pub(crate) struct Block {
     /// In multiples of `scale`, and not in runs.
     #[prost(sint64, repeated, tag = "3")]
     values: Vec<i64>,
-    /// The quality's code, plus [`RESTARTED`].
+    /// The quality's code, plus the bits above.
     #[prost(sint64, repeated, tag = "4")]
     flags: Vec<i64>,
     #[prost(sint64, repeated, tag = "5")]
     received: Vec<i64>,
     #[prost(uint64, tag = "6")]
     scale: u64,
-    /// From `received` to the latest copy. Empty if no reading has been repeated.
+    /// From `received` to the latest copy. From here on, a column is empty if all 0.
     #[prost(sint64, repeated, tag = "7")]
     confirmed_after: Vec<i64>,
+    #[prost(sint64, repeated, tag = "8")]
+    enrolments: Vec<i64>,
+    #[prost(sint64, repeated, tag = "9")]
+    equipment: Vec<i64>,
+    #[prost(sint64, repeated, tag = "10")]
+    versions: Vec<i64>,
+    /// From the first enrolment to that of the value.
+    #[prost(sint64, repeated, tag = "11")]
+    enrolled_after: Vec<i64>,
+    #[prost(sint64, repeated, tag = "12")]
+    series: Vec<i64>,
+    #[prost(sint64, repeated, tag = "13")]
+    item_numbers: Vec<i64>,
+    #[prost(sint64, repeated, tag = "14")]
+    loaded: Vec<i64>,
 }
 
 impl Block {
@@ -50,8 +68,13 @@ impl Block {
                 .flat_map(|run| [run[0], run.len() as i64])
                 .collect()
         };
-        let confirmed_after = |stored: &Stored| (stored.confirmed_at - stored.received_at) as i64;
-        let has_repeats = readings.iter().any(|stored| confirmed_after(stored) != 0);
+        let optional = |field: fn(&Stored) -> i64| {
+            if readings.iter().any(|stored| field(stored) != 0) {
+                runs(field)
+            } else {
+                Vec::new()
+            }
+        };
         Self {
             times: runs(|stored| stored.reading.time.into()),
             seconds: runs(|stored| stored.reading.seconds.into()),
@@ -61,15 +84,24 @@ impl Block {
                     .map(|stored| (stored.reading.value / scale) as i64),
             ),
             flags: runs(|stored| {
-                stored.reading.quality as i64 + RESTARTED * i64::from(stored.reading.restarted)
+                let Reading {
+                    quality, restarted, ..
+                } = stored.reading;
+                quality as i64
+                    + RESTARTED * i64::from(restarted)
+                    + ANNOUNCED_OTHERWISE * i64::from(stored.announced_restart != restarted)
+                    + VOIDED * i64::from(stored.is_voided)
             }),
             received: runs(|stored| stored.received_at as i64),
             scale,
-            confirmed_after: if has_repeats {
-                runs(confirmed_after)
-            } else {
-                Vec::new()
-            },
+            confirmed_after: optional(|stored| (stored.confirmed_at - stored.received_at) as i64),
+            enrolments: optional(|stored| stored.enrolment.into()),
+            equipment: optional(|stored| stored.equipment.into()),
+            enrolled_after: optional(|stored| (stored.enrolment - stored.first_enrolment).into()),
+            versions: optional(|stored| stored.version.into()),
+            series: optional(|stored| stored.item.series as i64),
+            item_numbers: optional(|stored| stored.item.number.into()),
+            loaded: optional(|stored| stored.loaded.into()),
         }
     }
 
@@ -80,6 +112,13 @@ impl Block {
             &self.flags,
             &self.received,
             &self.confirmed_after,
+            &self.enrolments,
+            &self.equipment,
+            &self.versions,
+            &self.enrolled_after,
+            &self.series,
+            &self.item_numbers,
+            &self.loaded,
         ]
         .map(|runs| {
             sums(
@@ -88,8 +127,20 @@ impl Block {
             )
         });
         let row = |value: i64| {
-            let [time, seconds, flags, received, confirmed_after] =
-                columns.each_mut().map(Iterator::next);
+            let [
+                time,
+                seconds,
+                flags,
+                received,
+                confirmed_after,
+                enrolment,
+                equipment,
+                version,
+                enrolled_after,
+                series,
+                item_number,
+                loaded,
+            ] = columns.each_mut().map(Iterator::next);
             let reading = Reading {
                 channel,
                 time: time?.try_into().ok()?,
@@ -104,6 +155,21 @@ impl Block {
                 received_at,
                 confirmed_at: received_at
                     .checked_add(confirmed_after.unwrap_or(0).try_into().ok()?)?,
+                enrolment: enrolment.unwrap_or(0).try_into().ok()?,
+                first_enrolment: enrolment
+                    .unwrap_or(0)
+                    .checked_sub(enrolled_after.unwrap_or(0))?
+                    .try_into()
+                    .ok()?,
+                equipment: equipment.unwrap_or(0).try_into().ok()?,
+                version: version.unwrap_or(0).try_into().ok()?,
+                announced_restart: reading.restarted != (flags? & ANNOUNCED_OTHERWISE != 0),
+                item: ItemId {
+                    series: series.unwrap_or(0).try_into().ok()?,
+                    number: item_number.unwrap_or(0).try_into().ok()?,
+                },
+                loaded: loaded.unwrap_or(0).try_into().ok()?,
+                is_voided: flags? & VOIDED != 0,
             })
         };
         // With room for the reading that is usually added next.
@@ -116,6 +182,14 @@ impl Block {
 
     pub(super) fn len(&self) -> usize {
         self.values.len()
+    }
+
+    /// The time of its newest reading.
+    pub(super) fn last_time(&self) -> u64 {
+        let runs = self.times.chunks_exact(2);
+        sums(runs.map(|run| run[0].wrapping_mul(run[1])))
+            .last()
+            .unwrap_or(0) as u64
     }
 }
 

@@ -1,14 +1,17 @@
-//! What has lately been added or corrected, in order, for other systems to follow. It has a fixed
+//! What has lately been added, corrected or voided, in order, for other systems to follow. It has a fixed
 //! size: a reader that falls further behind is told so, and catches up from the stored readings.
 
-use gridseal_api::v1::{self, MeterReadings, WatchReadingsRequest, WatchReadingsResponse};
+use std::ops::Range;
+
+use gridseal_api::v1::{MeterReadings, WatchReadingsRequest, WatchReadingsResponse};
 use gridseal_api::{Error, Result, time};
 use gridseal_runtime::{Node, ResponseStream};
 use gridseal_store::{Span, Table, Txn};
 use prost::Message;
 
+use super::Stored;
 use super::block::{Block, MAX_READINGS, Position};
-use super::{Stored, start_of};
+use super::blocks::start_of;
 
 /// By cursor.
 pub(crate) const FEED: Table<Entry> = Table::new("feed");
@@ -34,6 +37,21 @@ struct Run {
     block: Block,
 }
 
+impl Run {
+    /// `readings` are of one channel, and there is at least one.
+    fn new(meter: &str, readings: &[Stored]) -> Self {
+        Self {
+            meter: meter.to_owned(),
+            start: Position::of(&readings[0]).to_bytes(),
+            block: Block::pack(readings),
+        }
+    }
+
+    fn readings(&self) -> Result<Vec<Stored>> {
+        self.block.unpack(start_of(&self.start)?.channel)
+    }
+}
+
 #[derive(Message)]
 struct Extent {
     #[prost(uint64, tag = "1")]
@@ -53,11 +71,7 @@ impl News {
             .chunk_by(|a, b| a.reading.channel == b.reading.channel)
             .flat_map(|channel| channel.chunks(MAX_READINGS))
         {
-            self.0.push(Run {
-                meter: meter.to_owned(),
-                start: Position::of(&chunk[0]).to_bytes(),
-                block: Block::pack(chunk),
-            });
+            self.0.push(Run::new(meter, chunk));
         }
     }
 
@@ -115,15 +129,29 @@ pub(crate) fn expire(txn: &mut Txn, entry: &Entry) -> Result<()> {
     Ok(())
 }
 
-/// Takes a meter's readings out of an entry.
-pub(crate) fn redact(txn: &mut Txn, mut entry: Entry, meter: &str) -> Result<()> {
-    let before = entry.encoded_len();
-    entry.runs.retain(|run| run.meter != meter);
-    if entry.encoded_len() < before {
+/// Takes a meter's readings of `range` out of an entry.
+pub(crate) fn redact(
+    txn: &mut Txn,
+    mut entry: Entry,
+    meter: &str,
+    range: &Range<u64>,
+) -> Result<()> {
+    let (before, mut is_changed) = (entry.encoded_len() as u64, false);
+    for run in std::mem::take(&mut entry.runs) {
+        if run.meter != meter {
+            entry.runs.push(run);
+            continue;
+        }
+        let mut kept = run.readings()?;
+        kept.retain(|stored| !range.contains(&stored.reading.time.into()));
+        is_changed |= kept.len() < run.block.len();
+        if !kept.is_empty() {
+            entry.runs.push(Run::new(meter, &kept));
+        }
+    }
+    if is_changed {
         let mut extent = txn.get(&EXTENT, "")?.unwrap_or_default();
-        extent.bytes = extent
-            .bytes
-            .saturating_sub((before - entry.encoded_len()) as u64);
+        extent.bytes = (extent.bytes + entry.encoded_len() as u64).saturating_sub(before);
         txn.put(&EXTENT, "", &extent);
         txn.put(&FEED, entry.cursor.to_be_bytes(), &entry);
     }
@@ -178,12 +206,9 @@ fn entries_after(txn: &Txn, cursor: u64) -> Result<Vec<(Vec<u8>, Entry)>> {
 }
 
 fn unpack(run: Run) -> Result<MeterReadings> {
-    let stored = run.block.unpack(start_of(&run.start)?.channel)?;
+    let stored = run.readings()?;
     Ok(MeterReadings {
         meter: run.meter,
-        readings: stored
-            .iter()
-            .map(|stored| v1::Reading::new(&stored.reading, stored.received_at))
-            .collect(),
+        readings: stored.iter().map(Stored::message).collect(),
     })
 }

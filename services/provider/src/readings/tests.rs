@@ -1,3 +1,5 @@
+//! Storing and reading back, on sled.
+
 use std::collections::BTreeMap;
 
 use gridseal_api::Error;
@@ -6,11 +8,11 @@ use gridseal_store::{Span, Store, Txn};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::block::{MAX_READINGS, Position};
+use super::block::{Block, MAX_READINGS, Position};
 use super::select::Selection;
 use super::*;
 
-fn in_transaction(check: impl FnOnce(&mut Txn) + Send + 'static) {
+pub(super) fn in_transaction(check: impl FnOnce(&mut Txn) + Send + 'static) {
     let dir = tempfile::tempdir().unwrap();
     let store = Store::open(dir.path(), crate::STORE, 1 << 20).unwrap();
     let write = store.write(|txn| {
@@ -63,13 +65,13 @@ proptest! {
                     }
                     held.confirmed_at = received_at;
                 }
-                insert(txn, "m10", arrived.clone()).unwrap();
-                assert_eq!(insert(txn, "m1", arrived).unwrap().corrections, corrections);
+                insert(txn, &BLOCKS, "m10", arrived.clone()).unwrap();
+                assert_eq!(insert(txn, &BLOCKS, "m1", arrived).unwrap().corrections, corrections);
             }
             let range = range.0..range.1;
             let expected: Vec<_> = model.into_values().filter(|stored| range.contains(&stored.reading.time.into())).collect();
-            assert_eq!(select(txn, Selection::new("m1".into(), range), limit), expected);
-            assert!(txn.scan(&BLOCKS, Span::all(), usize::MAX).unwrap().iter().all(|(_, block)| block.len() <= MAX_READINGS));
+            assert_eq!(select(txn, Selection::new(&BLOCKS, "m1".into(), range), limit), expected);
+            assert!(txn.scan(&BLOCKS.0, Span::all(), usize::MAX).unwrap().iter().all(|(_, block)| block.len() <= MAX_READINGS));
         });
     }
 }
@@ -77,13 +79,16 @@ proptest! {
 #[test]
 fn a_value_that_was_held_up_on_the_way_does_not_undo_a_correction() {
     in_transaction(|txn| {
-        insert(txn, "m", vec![register(1, 7, 200)]).unwrap();
+        insert(txn, &BLOCKS, "m", vec![register(1, 7, 200)]).unwrap();
         assert_eq!(
-            insert(txn, "m", vec![register(1, 5, 100)]).unwrap(),
-            insert::Changes::default()
+            insert(txn, &BLOCKS, "m", vec![register(1, 5, 100)]).unwrap(),
+            insert::Changes {
+                outranked: 1,
+                ..Default::default()
+            }
         );
         assert_eq!(
-            select(txn, Selection::new("m".into(), 0..9), 9),
+            select(txn, Selection::new(&BLOCKS, "m".into(), 0..9), 9),
             [register(1, 7, 200)]
         );
     });
@@ -106,9 +111,9 @@ fn the_value_received_last_stands_in_every_order_of_arrival() {
     ] {
         in_transaction(move |txn| {
             for index in order {
-                insert(txn, "m", vec![sent[index]]).unwrap();
+                insert(txn, &BLOCKS, "m", vec![sent[index]]).unwrap();
             }
-            let stored = select(txn, Selection::new("m".into(), 0..9), 9);
+            let stored = select(txn, Selection::new(&BLOCKS, "m".into(), 0..9), 9);
             assert_eq!(stored[0].reading.value, 7, "{order:?}");
         });
     }
@@ -117,10 +122,10 @@ fn the_value_received_last_stands_in_every_order_of_arrival() {
 #[test]
 fn a_repeat_is_no_news_and_keeps_the_first_time_of_receipt() {
     in_transaction(|txn| {
-        insert(txn, "m", vec![register(1, 7, 100)]).unwrap();
-        let changes = insert(txn, "m", vec![register(1, 7, 300)]).unwrap();
+        insert(txn, &BLOCKS, "m", vec![register(1, 7, 100)]).unwrap();
+        let changes = insert(txn, &BLOCKS, "m", vec![register(1, 7, 300)]).unwrap();
         assert_eq!(changes, insert::Changes::default());
-        let stored = select(txn, Selection::new("m".into(), 0..9), 9);
+        let stored = select(txn, Selection::new(&BLOCKS, "m".into(), 0..9), 9);
         assert_eq!(stored[0].received_at, 100);
     });
 }
@@ -128,36 +133,19 @@ fn a_repeat_is_no_news_and_keeps_the_first_time_of_receipt() {
 #[test]
 fn a_register_that_falls_is_an_event_once() {
     in_transaction(|txn| {
-        let arrived = vec![register(1, 900, 0), register(2, 3, 0), register(3, 8, 0)];
+        let now = 1_704_067_200;
+        let arrived = [(1, 900), (2, 3), (3, 8)]
+            .map(|(second, value)| register(now + second, value, now.into()));
+        let arrived = arrived.to_vec();
         assert_eq!(
-            insert(txn, "m", arrived.clone()).unwrap().register_resets,
-            [2]
+            insert(txn, &BLOCKS, "m", arrived.clone())
+                .unwrap()
+                .register_resets,
+            [now + 2]
         );
-        assert_eq!(insert(txn, "m", arrived).unwrap().register_resets, [0; 0]);
-    });
-}
-
-#[test]
-fn the_register_that_closes_a_range_is_given_once() {
-    in_transaction(|txn| {
-        insert(
-            txn,
-            "m",
-            (0..5)
-                .map(|time| register(time * 10, time.into(), 0))
-                .collect(),
-        )
-        .unwrap();
-        let closing = Selection {
-            closing_registers: true,
-            ..Selection::new("m".into(), 10..25)
-        };
         assert_eq!(
-            select(txn, closing, 1)
-                .iter()
-                .map(|stored| stored.reading.time)
-                .collect::<Vec<_>>(),
-            [10, 20, 30]
+            insert(txn, &BLOCKS, "m", arrived).unwrap().register_resets,
+            [0; 0]
         );
     });
 }
@@ -167,20 +155,21 @@ fn retention_cuts_inside_a_block() {
     in_transaction(|txn| {
         insert(
             txn,
+            &BLOCKS,
             "m",
             (0..600)
                 .map(|time| register(time, time.into(), 0))
                 .collect(),
         )
         .unwrap();
-        for (key, block) in txn.scan(&BLOCKS, Span::all(), 9).unwrap() {
-            trim(txn, &key, block, 300).unwrap();
+        for (key, block) in txn.scan(&BLOCKS.0, Span::all(), 9).unwrap() {
+            BLOCKS.trim(txn, &key, &block, 300..1000).unwrap();
         }
         let kept: Vec<_> = (300..600)
             .map(|time| register(time, time.into(), 0))
             .collect();
         assert_eq!(
-            select(txn, Selection::new("m".into(), 0..u64::MAX), 1000),
+            select(txn, Selection::new(&BLOCKS, "m".into(), 0..u64::MAX), 1000),
             kept
         );
     });
@@ -199,4 +188,22 @@ fn a_regular_series_takes_little_more_than_its_values() {
     let block = Block::pack(&readings);
     assert_eq!(block.unpack(readings[0].reading.channel).unwrap(), readings);
     assert!(prost::Message::encoded_len(&block) < 3 * MAX_READINGS);
+}
+
+#[test]
+fn retention_reaches_a_reading_from_the_future_by_its_receipt() {
+    in_transaction(|txn| {
+        let arrived = vec![
+            register(500, 1, 500),
+            register(9000, 2, 200),
+            register(9001, 3, 400),
+        ];
+        insert(txn, &BLOCKS, "m", arrived.clone()).unwrap();
+        for (key, block) in txn.scan(&BLOCKS.0, Span::all(), 9).unwrap() {
+            BLOCKS.trim(txn, &key, &block, 300..1000).unwrap();
+        }
+        let channel = arrived[0].reading.channel;
+        let newest_first = BLOCKS.read_before(txn, "m", channel, u64::MAX, 9).unwrap();
+        assert_eq!(newest_first, [arrived[2], arrived[0]]);
+    });
 }

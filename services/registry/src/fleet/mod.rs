@@ -2,6 +2,8 @@
 
 mod member;
 mod meter;
+mod routes;
+mod sealing;
 
 use gridseal_api::v1::Standing;
 use gridseal_api::{Result, time};

@@ -10,9 +10,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use gridseal_api::v1::meter_service_client::MeterServiceClient;
 use gridseal_api::v1::{AddMetersRequest, ExchangeRequest, MeterSettings, Suite};
 use gridseal_api::{names, time};
+use gridseal_client::keep_trying;
 use gridseal_protocol::Now;
 use gridseal_protocol::meter::{Client, Timing};
-use gridseal_runtime::identity::keep_trying;
 use gridseal_store::file;
 use serde_json::json;
 use tonic::transport::Channel;
@@ -88,7 +88,7 @@ async fn invite(options: &Options, connection: &Connection) -> Result<Vec<(Strin
             suite: options.suite.into(),
             station: options.station.clone(),
             provider: options.provider.clone().unwrap_or_default(),
-            groups: Vec::new(),
+            ..Default::default()
         })
         .collect();
     let request = AddMetersRequest {

@@ -1,3 +1,5 @@
+//! `gridseal bench handshake`: what each suite costs a station, beside TLS.
+
 use std::time::Duration;
 
 use anyhow::Result;

@@ -1,5 +1,6 @@
 //! Measuring the system.
 
+mod bills;
 mod fleet;
 mod frames;
 mod handshake;
@@ -17,6 +18,9 @@ pub(crate) enum Command {
     /// Start a system of its own, and load it with a fleet
     #[command(after_help = "Example:\n  gridseal bench fleet --meters 10000")]
     Fleet(fleet::Options),
+    /// Start a system of its own, and time a fleet's bills and its completeness report
+    #[command(after_help = "Example:\n  gridseal bench bills --meters 1000 --days 31")]
+    Bills(bills::Options),
     /// Write fresh handshake frames, as JSON for ghz; send them within 30 seconds
     #[command(after_help = "Example:\n  gridseal bench frames --dir bench --output frames.json")]
     Frames(frames::Options),
@@ -30,6 +34,7 @@ pub(crate) async fn run(
     match command {
         Command::Handshake(options) => handshake::run(&options, output),
         Command::Fleet(options) => fleet::run(options, output).await,
+        Command::Bills(options) => bills::run(options, output).await,
         Command::Frames(options) => frames::run(options, &connect.await?).await,
     }
 }

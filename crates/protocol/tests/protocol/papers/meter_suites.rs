@@ -84,7 +84,7 @@ fn fault_06_whoever_knows_an_identity_is_authenticated() {
     let notes = handshake(&world, &profile);
     world.reply_with(&notes["start"], &notes["f"]);
     let record = |se: &[u8]| {
-        Step::new(&kdf(
+        RecordKeys::new(&kdf(
             "peas/session",
             &[&notes["es"], se, &notes["ee"], &notes["TH"]],
         ))
@@ -148,7 +148,7 @@ fn fault_08_one_leaked_ephemeral_opens_a_laka_session() {
     let (u, v) = (secret("u"), secret("v"));
     let (a, c) = (compressed(G * u), compressed(G * v));
     let message =
-        Step::new(&h(&[&[0x2a, 0xc3], &a, &c, &compressed(G * u * v)])).record(b"reading");
+        RecordKeys::new(&h(&[&[0x2a, 0xc3], &a, &c, &compressed(G * u * v)])).record(b"reading");
     let shared = compressed(point(&c) * u);
     let found =
         (0..=u16::MAX).find(|ids| opens(&h(&[&ids.to_be_bytes(), &a, &c, &shared]), &message));

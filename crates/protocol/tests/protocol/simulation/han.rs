@@ -39,7 +39,7 @@ fn run(seed: u64) -> usize {
                 watch.question(&frame);
                 air.send(To::Meter, &frame, home.elapsed);
             }
-            Some((To::Meter, frame)) if home.take(&frame).is_ok() => {
+            Some((To::Meter, frame)) if home.give_to_meter(&frame).is_ok() => {
                 // The disk may fail, and the meter may then die with its state unstored.
                 if air.percent(90) {
                     home.store_meter();

@@ -96,7 +96,7 @@ pub(super) fn han() -> Notes {
         "han/session",
         &[&n, &r, &m, &hash("han/transcript", &[&start, &reply])],
     );
-    let step = Step::new(&notes.put("key", key));
+    let step = RecordKeys::new(&notes.put("key", key));
     let ack = step.ack(&notes.put("ack_payload", DISPLAY));
     exchange(
         &mut home,

@@ -2,6 +2,7 @@
 //! required of the library. Run with `GRIDSEAL_WRITE_VECTORS=1` to add to the file.
 
 mod han;
+mod sealing;
 mod services;
 mod sessions;
 
@@ -38,6 +39,7 @@ fn the_committed_vectors_are_what_the_formulas_and_the_library_give() {
         ("primitives", primitives()),
         ("time", sessions::time::<Portable>()),
         ("payload", sessions::payloads()),
+        ("seal", sealing::seal()),
         ("credential", services::credential()),
         ("revocations", services::revocations()),
         ("command", services::command()),

@@ -3,7 +3,7 @@
 use gridseal_protocol::curve::Backend;
 use gridseal_protocol::meter::Event;
 use gridseal_protocol::payload::*;
-use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
+use gridseal_protocol::reading::{Channel, Kind, Origin, Quality, Quantity, Reading};
 use gridseal_protocol::station::{Downlink, Limits, Received};
 use gridseal_protocol::{Now, Purpose, Serial, Suite};
 
@@ -12,7 +12,8 @@ use crate::spec_suites::{Notes, handshake};
 use crate::world::{START, World, client};
 
 const TIME: u32 = START as u32;
-const ONE_INTERVAL: &str = "010a00036b49d200880efd03";
+pub(super) const ONE_INTERVAL: &str = "010a00036b49d200880efd03";
+pub(super) const COMMAND_RESULT: &str = "041501020304050607080000000000000009016b49d200";
 
 pub(super) fn suite<B: Backend>(suite: Suite) -> Notes {
     let mut world = World::<B>::with(1, Limits::default());
@@ -31,7 +32,7 @@ pub(super) fn suite<B: Backend>(suite: Suite) -> Notes {
     assert_eq!(reply, notes["reply"]);
     meter.receive(&reply, world.now).unwrap();
 
-    let step = Step::new(&notes["key"]);
+    let step = RecordKeys::new(&notes["key"]);
     notes.put("uplink_0", &step.uplink);
     notes.put("downlink_0", &step.downlink);
     let record = world.next_frame(&mut meter);
@@ -41,7 +42,7 @@ pub(super) fn suite<B: Backend>(suite: Suite) -> Notes {
     meter.receive(&ack, world.now).unwrap();
 
     // A poll, answered with a whole message and word of more.
-    let step = Step::new(&notes.put("c_1", step.next));
+    let step = RecordKeys::new(&notes.put("c_1", step.next));
     meter.send(&[]).unwrap();
     let record = world.next_frame(&mut meter);
     assert_eq!(record, notes.put("record_1", step.record(&[])));
@@ -169,11 +170,7 @@ pub(super) fn payloads() -> Notes {
             ],
         ),
         ("alarm", "03056b49d20002", vec![alarm]),
-        (
-            "command_result",
-            "041501020304050607080000000000000009016b49d200",
-            vec![result],
-        ),
+        ("command_result", COMMAND_RESULT, vec![result]),
     ];
     let mut notes = Notes::default();
     for (name, bytes, items) in examples {
@@ -189,6 +186,29 @@ pub(super) fn payloads() -> Notes {
         uplink.push_readings(&readings).unwrap();
         assert_eq!(hex::encode(uplink.as_bytes()), bytes);
         assert_eq!(decode(&notes.put(name, uplink.as_bytes())).unwrap(), items);
+    }
+    let equipment = hex::encode(&hash("equipment", &[b"E0043"])[..4]);
+    for (name, bytes, reading, origin) in [
+        (
+            "register_with_equipment",
+            format!("070501{equipment}020900036b49d20000b960"),
+            Reading::register(Quantity::Import, TIME, 12_345_000),
+            Origin::default().with_equipment("E0043"),
+        ),
+        (
+            "interval_with_version",
+            format!("0709066b49d2006b49e010{ONE_INTERVAL}"),
+            Reading::interval(Quantity::Import, TIME, 1800, 509_000),
+            Origin::default()
+                .with_version(TIME)
+                .with_loaded(TIME + 3600),
+        ),
+    ] {
+        let mut uplink = Uplink::new();
+        uplink.push_with_origins(&[(reading, origin)]).unwrap();
+        assert_eq!(hex::encode(uplink.as_bytes()), bytes);
+        let read = Contents::of(&notes.put(name, uplink.as_bytes()));
+        assert_eq!(read.items, [(Item::Reading(reading), origin)]);
     }
     notes
 }

@@ -1,3 +1,6 @@
+//! Adding and enrolling the benchmark's meters.
+
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
@@ -5,41 +8,51 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use gridseal_api::hash_secret;
 use gridseal_api::paging::MAX_SIZE;
 use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
-use gridseal_api::v1::{AddMetersRequest, EnrollRequest, JoinToken, MeterSettings, Role};
+use gridseal_api::v1::{
+    AddMetersRequest, EnrollRequest, JoinToken, MeterSeries, MeterSettings, Role, Suite,
+};
+use gridseal_client::NewKeys;
 use gridseal_protocol::meter::Profile;
 use gridseal_protocol::{Handle, LakaSecrets};
-use gridseal_runtime::identity::NewKeys;
 use indicatif::ProgressBar;
 use tonic::transport::Channel;
 
-use super::Options;
 use crate::Connection;
 
 const AT_ONCE: usize = 200;
 
-pub(super) fn name(number: u32) -> String {
+/// What a meter knows once it has enrolled.
+pub(crate) struct Enrolled {
+    pub(super) profile: Profile,
+    /// Unless it does not seal.
+    pub(super) series: Option<MeterSeries>,
+}
+
+pub(crate) fn name(number: u32) -> String {
     format!("meter-{number:07}")
 }
 
-/// Adds and enrols the meters through the registry's API. Their keys stay in memory.
-pub(super) async fn fleet(
+/// Adds and enrols the meters with these numbers through the registry's API. Their keys stay in memory.
+pub(crate) async fn fleet(
     connection: &Connection,
-    options: &Options,
+    numbers: Range<u32>,
+    suite: Suite,
+    can_seal: bool,
     progress: &ProgressBar,
-) -> Result<Vec<Profile>> {
+) -> Result<Vec<Enrolled>> {
     let (mut registry, channel) = (
         connection.registry().await?,
         connection.registry_channel().await?,
     );
     let first_profile = Arc::new(OnceLock::new());
-    let mut profiles = Vec::with_capacity(options.meters as usize);
-    for first in (0..options.meters).step_by(MAX_SIZE as usize) {
+    let mut profiles = Vec::with_capacity(numbers.len());
+    for first in numbers.clone().step_by(MAX_SIZE as usize) {
         let settings = |number| MeterSettings {
             name: name(number),
-            suite: options.suite.into(),
+            suite: suite.into(),
             ..Default::default()
         };
-        let meters = (first..options.meters)
+        let meters = (first..numbers.end)
             .take(MAX_SIZE as usize)
             .map(settings)
             .collect();
@@ -56,7 +69,14 @@ pub(super) async fn fleet(
             "the registry refused a meter"
         );
         let mut enrolled = stream::iter(added)
-            .map(|result| tokio::spawn(enrol(channel.clone(), result.token, first_profile.clone())))
+            .map(|result| {
+                tokio::spawn(enrol(
+                    channel.clone(),
+                    result.token,
+                    can_seal,
+                    first_profile.clone(),
+                ))
+            })
             .buffered(AT_ONCE);
         while let Some(profile) = enrolled.try_next().await? {
             profiles.push(profile?);
@@ -66,7 +86,12 @@ pub(super) async fn fleet(
     Ok(profiles)
 }
 
-async fn enrol(registry: Channel, token: String, first: Arc<OnceLock<Profile>>) -> Result<Profile> {
+async fn enrol(
+    registry: Channel,
+    token: String,
+    can_seal: bool,
+    first: Arc<OnceLock<Profile>>,
+) -> Result<Enrolled> {
     let (secret, keys) = (
         token.parse::<JoinToken>()?.secret,
         NewKeys::generate(Role::Meter)?,
@@ -74,6 +99,7 @@ async fn enrol(registry: Channel, token: String, first: Arc<OnceLock<Profile>>) 
     let request = EnrollRequest {
         keys: Some(keys.requests(&hash_secret(&secret))?),
         secret,
+        can_seal,
         ..Default::default()
     };
     let answer = EnrollmentServiceClient::new(registry)
@@ -86,20 +112,26 @@ async fn enrol(registry: Channel, token: String, first: Arc<OnceLock<Profile>>) 
         .pop()
         .context("there is no certificate")?;
     let told = answer.profile.unwrap_or_default();
+    let series = told.series.last().cloned();
+    ensure!(
+        series.is_some() == can_seal,
+        "the registry gave no series to seal in"
+    );
     let Some(first) = first.get() else {
         let profile = told.for_client(credential, &trust)?;
         let _ = first.set(profile.clone());
-        return Ok(profile);
+        return Ok(Enrolled { profile, series });
     };
     // All have one station, whose keys cost two scalar multiplications to work out.
     let laka = first
         .laka
         .as_ref()
         .map(|_| LakaSecrets::from_bytes(&told.laka_secrets));
-    Ok(Profile {
+    let profile = Profile {
         credential,
         handle: Handle::from_bytes(&told.handle)?,
         laka: laka.transpose()?,
         ..first.clone()
-    })
+    };
+    Ok(Enrolled { profile, series })
 }

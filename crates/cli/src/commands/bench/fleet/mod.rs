@@ -1,10 +1,10 @@
 //! Load on a system of real processes, from meters with real credentials that send real frames.
 
-mod enrol;
-mod usage;
-mod worker;
+pub(super) mod enrol;
+pub(super) mod usage;
+pub(super) mod worker;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -12,7 +12,6 @@ use gridseal_api::time;
 use gridseal_api::v1::operations_service_client::OperationsServiceClient;
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
 use gridseal_api::v1::{GetStatusRequest, GetSummaryRequest, Suite, TimeRange};
-use gridseal_runtime::process;
 use indicatif::{ProgressBar, ProgressStyle};
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -25,6 +24,8 @@ use crate::{Connection, arguments};
 
 /// Meters whose stored readings are checked at the end.
 const SAMPLE: usize = 200;
+/// At most so many meters that do not seal are enrolled beside the fleet, for comparison.
+const MAX_UNSEALED: u32 = 1000;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -49,14 +50,8 @@ pub(crate) struct Options {
 }
 
 pub(super) async fn run(options: Options, output: Output) -> Result<()> {
-    process::raise_file_limit();
-    let dir = tempfile::tempdir_in(options.dir.clone().unwrap_or_else(std::env::temp_dir))?;
-    let mut cluster = Cluster::plan(&std::env::current_exe()?, dir.path(), 0)?;
-    let outcome = process::shutdown_signal()?
-        .run_until_cancelled(measure(&options, &mut cluster, dir.path()))
-        .await;
-    cluster.stop().await;
-    let (phases, processes) = outcome.context("interrupted")??;
+    let work = async |cluster: &mut Cluster, dir: &Path| measure(&options, cluster, dir).await;
+    let (phases, processes) = with_cluster(options.dir.as_deref(), work).await?;
     if output.json {
         return output.record(&json!({ "phases": phases, "processes": processes }));
     }
@@ -65,15 +60,39 @@ pub(super) async fn run(options: Options, output: Output) -> Result<()> {
     output.table("processes", processes)
 }
 
+/// Does `work` with five fresh services, whose directory is a temporary one in `parent`.
+pub(super) async fn with_cluster<T>(
+    parent: Option<&Path>,
+    work: impl AsyncFnOnce(&mut Cluster, &Path) -> Result<T>,
+) -> Result<T> {
+    gridseal_process::raise_file_limit();
+    let dir = tempfile::tempdir_in(parent.map_or_else(std::env::temp_dir, Into::into))?;
+    let mut cluster = Cluster::plan(&std::env::current_exe()?, dir.path(), 0)?;
+    let outcome = gridseal_process::shutdown_signal()?
+        .run_until_cancelled(async {
+            cluster.start().await?;
+            work(&mut cluster, dir.path()).await
+        })
+        .await;
+    cluster.stop().await;
+    outcome.context("interrupted")?
+}
+
 async fn measure(
     options: &Options,
     cluster: &mut Cluster,
-    dir: &std::path::Path,
+    dir: &Path,
 ) -> Result<(Vec<Value>, Vec<Value>)> {
-    cluster.start().await?;
     let (connection, meters) = (cluster.connect().await?, u64::from(options.meters));
     let enrolment = Phase::begin("enrolments", meters)?;
-    let profiles = enrol::fleet(&connection, options, &enrolment.progress).await?;
+    let profiles = enrol::fleet(
+        &connection,
+        0..options.meters,
+        options.suite,
+        true,
+        &enrolment.progress,
+    )
+    .await?;
     let mut phases = vec![enrolment.end(&mut [])];
 
     let mut workers = Worker::share(
@@ -85,6 +104,7 @@ async fn measure(
     let each = |total: u32| total.div_ceil(options.meters);
     for (name, task) in [
         ("handshakes", Task::Connect),
+        ("first asks", Task::Ask),
         ("records", Task::Records(each(options.records))),
         ("backlog", Task::Backlog(each(options.backlog))),
     ] {
@@ -104,6 +124,7 @@ async fn measure(
         .await?,
     );
     let mut processes = usage::of_cluster(cluster, dir);
+    phases.push(unsealed_records(options, &connection, cluster).await?);
 
     cluster.signal("gateway", Signal::KILL).await?;
     let phase = Phase::begin("reconnections", meters)?;
@@ -119,7 +140,26 @@ async fn measure(
     Ok((phases, processes))
 }
 
-async fn perform(
+/// The records phase once more, from meters that do not seal.
+async fn unsealed_records(
+    options: &Options,
+    connection: &Connection,
+    cluster: &Cluster,
+) -> Result<Value> {
+    let (count, hidden) = (options.meters.min(MAX_UNSEALED), ProgressBar::hidden());
+    let numbers = options.meters..options.meters.saturating_add(count);
+    let enrolled = enrol::fleet(connection, numbers, options.suite, false, &hidden).await?;
+    let (at_once, gateway) = (options.concurrency.into(), cluster.address("gateway")?);
+    let mut workers = Worker::share(enrolled, at_once, gateway).await?;
+    perform(&mut workers, Task::Connect, &hidden).await?;
+    let task = Task::Records(options.records.div_ceil(count));
+    let phase = Phase::begin("unsealed records", u64::from(count) * task.count())?;
+    let mut latencies = perform(&mut workers, task, &phase.progress).await?;
+    let row = phase.end(&mut latencies);
+    until_drained(connection).await.map(|()| row)
+}
+
+pub(super) async fn perform(
     workers: &mut Vec<Worker>,
     task: Task,
     progress: &ProgressBar,
@@ -145,7 +185,7 @@ async fn perform(
     Ok(all)
 }
 
-async fn until_drained(connection: &Connection) -> Result<()> {
+pub(super) async fn until_drained(connection: &Connection) -> Result<()> {
     for station in ["gateway", "aggregator"] {
         let mut station = OperationsServiceClient::new(
             connection
@@ -213,16 +253,16 @@ async fn check_and_query(connection: &Connection, meters: u32, expected: u64) ->
     Ok(row)
 }
 
-struct Phase {
+pub(super) struct Phase {
     name: &'static str,
     count: u64,
     started: Instant,
-    progress: ProgressBar,
+    pub(super) progress: ProgressBar,
 }
 
 impl Phase {
-    fn begin(name: &'static str, count: u64) -> Result<Self> {
-        let style = ProgressStyle::with_template("{msg:14}{wide_bar} {pos}/{len}, {eta} left")?;
+    pub(super) fn begin(name: &'static str, count: u64) -> Result<Self> {
+        let style = ProgressStyle::with_template("{msg:17}{wide_bar} {pos}/{len}, {eta} left")?;
         Ok(Self {
             name,
             count,

@@ -28,17 +28,22 @@ pub(super) fn of_service(cluster: &Cluster, dir: &Path, name: &str, label: &str)
     ))
 }
 
+fn read(process: u32, file: &str) -> String {
+    fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default()
+}
+
+/// The most that it has had resident so far.
+pub(crate) fn peak_memory_mib(process: u32) -> Option<u64> {
+    let status = read(process, "status");
+    let peak = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))?;
+    Some(peak.split_whitespace().next()?.parse::<u64>().ok()? / 1024)
+}
+
 fn row(name: &str, process: u32, disk_bytes: Option<u64>) -> Value {
-    let read = |file| fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default();
-    let peak_kib = read("status").lines().find_map(|line| {
-        line.strip_prefix("VmHWM:")?
-            .split_whitespace()
-            .next()?
-            .parse::<u64>()
-            .ok()
-    });
     // After the name in brackets, the 12th and 13th fields are user and system time.
-    let ticks = read("stat").rsplit_once(')').map(|(_, rest)| {
+    let ticks = read(process, "stat").rsplit_once(')').map(|(_, rest)| {
         rest.split_whitespace()
             .skip(11)
             .take(2)
@@ -47,7 +52,7 @@ fn row(name: &str, process: u32, disk_bytes: Option<u64>) -> Value {
     });
     json!({
         "process": name,
-        "peak_memory_mib": peak_kib.map(|kib| kib / 1024),
+        "peak_memory_mib": peak_memory_mib(process),
         "cpu_seconds": ticks.map(|ticks| ticks / TICKS_PER_SECOND),
         "disk_bytes": disk_bytes,
     })

@@ -1,19 +1,26 @@
+//! Drives a share of the benchmark's meters against a gateway.
+
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use gridseal_api::time;
 use gridseal_meter::Household;
-use gridseal_protocol::Now;
 use gridseal_protocol::curve::Accelerated;
-use gridseal_protocol::meter::{self, Event, Profile, Timing};
+use gridseal_protocol::meter::{self, Event, Timing};
 use gridseal_protocol::payload::Uplink;
+use gridseal_protocol::reading::{Origin, Reading};
+use gridseal_protocol::seal::{Head, SeriesKey};
+use gridseal_protocol::{Now, PublicKey};
 use indicatif::ProgressBar;
 use tokio::net::UdpSocket;
 
+use super::enrol::Enrolled;
+
 /// The start of 2024.
-pub(super) const FIRST_READING: u32 = 1_704_067_200;
+pub(crate) const FIRST_READING: u32 = 1_704_067_200;
 const HALF_HOUR: u32 = 1800;
+pub(crate) const QUARTERS_A_DAY: u32 = 96;
 const GIVE_UP: Duration = Duration::from_secs(600);
 
 /// Real meters bring their own processors. On the portable back end, these would take most of the
@@ -22,30 +29,86 @@ type Client = meter::Client<Accelerated>;
 
 /// What every meter does.
 #[derive(Clone, Copy)]
-pub(super) enum Task {
+pub(crate) enum Task {
     /// A handshake, and the empty record that completes it.
     Connect,
+    /// Asking for a receipt, as a meter does at its start. The first has the provider derive its key.
+    Ask,
     /// So many readings, one to a record.
     Records(u32),
     /// So many readings, in full frames.
     Backlog(u32),
+    /// The [`quarter_hours`] of so many days, in full frames.
+    Days(u32),
 }
 
 impl Task {
-    pub(super) fn count(self) -> u64 {
+    pub(crate) fn count(self) -> u64 {
         match self {
-            Self::Connect => 1,
+            Self::Connect | Self::Ask => 1,
             Self::Records(count) | Self::Backlog(count) => count.into(),
+            Self::Days(days) => (days * QUARTERS_A_DAY).into(),
         }
     }
 }
 
+/// The import and export of the meter with this number, from the first reading on.
+pub(crate) fn quarter_hours(meter: u32, days: u32) -> impl Iterator<Item = [Reading; 2]> {
+    let home = Household::new(meter.into());
+    (0..days * QUARTERS_A_DAY).map(move |n| home.readings(FIRST_READING + n * 900, 900))
+}
+
+/// Only homes with odd numbers have solar panels, and so send export as well.
+pub(crate) fn quantities_sent(meter: u32) -> usize {
+    1 + meter as usize % 2
+}
+
 /// One socket, and the meters that take turns at it.
-pub(super) struct Worker {
+pub(crate) struct Worker {
     radio: Radio,
-    meters: Vec<Client>,
+    meters: Vec<Meter>,
+    /// The number of the first; the others follow.
+    first: u32,
     /// How many readings each has sent.
     sent: u32,
+}
+
+struct Meter {
+    client: Client,
+    /// Unless it does not seal.
+    key: Option<SeriesKey>,
+    next_item: u32,
+}
+
+impl Meter {
+    fn new(Enrolled { profile, series }: Enrolled, timing: &Timing) -> Result<Self> {
+        let derive = |series: gridseal_api::v1::MeterSeries| {
+            let provider = PublicKey::from_bytes(&series.provider_key);
+            provider.map(|provider| SeriesKey::for_meter(&profile.credential, &provider, series.id))
+        };
+        Ok(Self {
+            key: series.map(derive).transpose()?,
+            client: Client::with_backend(profile, timing.clone())?,
+            next_item: 0,
+        })
+    }
+
+    /// A payload of the first `readings`, and how many it holds. One of none asks for a receipt.
+    fn pack(&mut self, readings: &[(Reading, Origin)]) -> Result<(Vec<u8>, usize)> {
+        let mut uplink = Uplink::new();
+        let Some(key) = &self.key else {
+            let packed = uplink.push_with_origins(readings)?;
+            return Ok((uplink.as_bytes().to_vec(), packed));
+        };
+        let packed = uplink.push_for_sealing(readings)?;
+        let head = Head {
+            number: self.next_item,
+            is_urgent: false,
+            asks: packed == 0,
+        };
+        self.next_item += u32::from(packed > 0);
+        Ok((key.seal(head, uplink.as_bytes())?, packed))
+    }
 }
 
 struct Radio {
@@ -54,8 +117,8 @@ struct Radio {
 }
 
 impl Worker {
-    pub(super) async fn share(
-        profiles: Vec<Profile>,
+    pub(crate) async fn share(
+        profiles: Vec<Enrolled>,
         count: usize,
         station: SocketAddr,
     ) -> Result<Vec<Self>> {
@@ -75,14 +138,15 @@ impl Worker {
             let meters = profiles
                 .by_ref()
                 .take(each)
-                .map(|profile| Client::with_backend(profile, timing.clone()))
-                .collect::<Result<_, _>>()?;
+                .map(|enrolled| Meter::new(enrolled, &timing))
+                .collect::<Result<_>>()?;
             workers.push(Self {
                 radio: Radio {
                     socket,
                     started: Instant::now(),
                 },
                 meters,
+                first: u32::try_from(workers.len() * each)?,
                 sent: 0,
             });
         }
@@ -90,36 +154,48 @@ impl Worker {
     }
 
     /// Returns how long each payload took to be acknowledged.
-    pub(super) async fn perform(
+    pub(crate) async fn perform(
         &mut self,
         task: Task,
         progress: &ProgressBar,
     ) -> Result<Vec<Duration>> {
         let (count, at_once) = match task {
-            Task::Connect => (0, 0),
+            Task::Connect | Task::Ask => (0, 0),
             Task::Records(count) => (count, 1),
             Task::Backlog(count) => (count, usize::MAX),
+            Task::Days(_) => (0, usize::MAX),
         };
         let mut latencies = Vec::new();
-        for meter in &mut self.meters {
+        for (number, meter) in (self.first..).zip(&mut self.meters) {
             if matches!(task, Task::Connect) {
-                meter.reconnect();
-                latencies.push(self.radio.deliver(meter, &[]).await?);
-                progress.inc(1);
+                meter.client.reconnect();
+                latencies.push(self.radio.deliver(&mut meter.client, &[]).await?);
+            } else if matches!(task, Task::Ask) {
+                let (ask, _) = meter.pack(&[])?;
+                latencies.push(self.radio.deliver(&mut meter.client, &ask).await?);
             }
-            // Even seeds are homes without solar panels, so no run of zeros flatters the figures.
-            let home = Household::new(u64::from(rand::random::<u16>()) * 2);
-            let readings: Vec<_> = (self.sent..self.sent + count)
-                .map(|n| home.readings(FIRST_READING + n * HALF_HOUR, HALF_HOUR)[0])
+            let readings: Vec<_> = if let Task::Days(days) = task {
+                let series =
+                    |quantity: usize| quarter_hours(number, days).map(move |both| both[quantity]);
+                (0..quantities_sent(number)).flat_map(series).collect()
+            } else {
+                // Even seeds are homes without solar panels, so no run of zeros flatters the figures.
+                let home = Household::new(u64::from(rand::random::<u16>()) * 2);
+                (self.sent..self.sent + count)
+                    .map(|n| home.readings(FIRST_READING + n * HALF_HOUR, HALF_HOUR)[0])
+                    .collect()
+            };
+            let readings: Vec<_> = readings
+                .into_iter()
+                .map(|it| (it, Origin::default()))
                 .collect();
             let mut rest = &readings[..];
             while !rest.is_empty() {
-                let mut uplink = Uplink::new();
-                let packed = uplink.push_readings(&rest[..rest.len().min(at_once)])?;
-                latencies.push(self.radio.deliver(meter, uplink.as_bytes()).await?);
-                progress.inc(packed as u64);
+                let (payload, packed) = meter.pack(&rest[..rest.len().min(at_once)])?;
+                latencies.push(self.radio.deliver(&mut meter.client, &payload).await?);
                 rest = &rest[packed..];
             }
+            progress.inc(task.count());
         }
         self.sent += count;
         Ok(latencies)

@@ -1,0 +1,9 @@
+//! The courier against the real station engine, on virtual time.
+
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod outages;
+mod profiles;
+mod receipts;
+mod standby;
+mod world;

@@ -1,0 +1,255 @@
+//! Readings in blocks, in a table of the store.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use gridseal_api::{Result, time};
+use gridseal_protocol::reading::Channel;
+use gridseal_runtime::Node;
+use gridseal_store::{Span, Table, Txn, key};
+
+use super::block::{Block, MAX_READINGS, Position, damaged};
+use super::stored::MAX_AHEAD;
+use super::{Storage, Stored};
+
+const BLOCKS_PER_TRANSACTION: usize = 512;
+
+/// The table is by meter, channel and the time of the block's first reading.
+#[derive(Clone, Copy)]
+pub(crate) struct Blocks(pub(super) Table<Block>);
+
+/// Neighbouring blocks of one channel, with their keys.
+struct Stretch {
+    blocks: Vec<(Vec<u8>, Block)>,
+    ends_channel: bool,
+}
+
+impl Storage for Blocks {
+    fn next_channel(
+        &self,
+        txn: &Txn,
+        meter: &str,
+        after: Option<Channel>,
+    ) -> Result<Option<Channel>> {
+        let span = after.map_or_else(
+            || Span::of(meter),
+            |after| Span::of(meter).after(block_key(meter, after, u32::MAX)),
+        );
+        txn.first(&self.0, span)?
+            .map(|(key, _)| Ok(start_of(&key)?.channel))
+            .transpose()
+    }
+
+    fn read(
+        &self,
+        txn: &Txn,
+        meter: &str,
+        channel: Channel,
+        range: Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<Stored>> {
+        let Some(time) = u32::try_from(range.start)
+            .ok()
+            .filter(|_| !range.is_empty())
+        else {
+            return Ok(Vec::new());
+        };
+        let (mut readings, mut next) = (Vec::new(), self.block_at(txn, meter, channel, time)?);
+        while let Some((key, block)) = next {
+            let held = block.unpack(channel)?.into_iter();
+            readings.extend(held.filter(|stored| range.contains(&stored.reading.time.into())));
+            if readings.len() >= limit || block.last_time() >= range.end {
+                break;
+            }
+            next = txn.first(&self.0, channel_span(meter, channel).after(key))?;
+        }
+        readings.truncate(limit);
+        Ok(readings)
+    }
+
+    fn read_before(
+        &self,
+        txn: &Txn,
+        meter: &str,
+        channel: Channel,
+        end: u64,
+        limit: usize,
+    ) -> Result<Vec<Stored>> {
+        let (mut readings, mut span) = (Vec::new(), channel_span(meter, channel).backwards());
+        if let Ok(end) = u32::try_from(end) {
+            span = span.before(block_key(meter, channel, end));
+        }
+        while readings.len() < limit
+            && let Some((key, block)) = txn.first(&self.0, span.clone())?
+        {
+            let held = block.unpack(channel)?.into_iter().rev();
+            readings.extend(held.filter(|stored| u64::from(stored.reading.time) < end));
+            span = span.resume(key);
+        }
+        readings.truncate(limit);
+        Ok(readings)
+    }
+
+    fn edit(
+        &self,
+        txn: &mut Txn,
+        meter: &str,
+        channel: Channel,
+        range: Range<u64>,
+        change: &mut dyn FnMut(&mut Vec<Stored>),
+    ) -> Result<()> {
+        let old = self.around(txn, meter, channel, range)?;
+        let mut readings = Vec::new();
+        for (_, block) in &old.blocks {
+            readings.extend(block.unpack(channel)?);
+        }
+        let before = readings.clone();
+        change(&mut readings);
+        if readings == before {
+            return Ok(());
+        }
+        // The last block is filled, since time goes on; others are split evenly, to leave room.
+        let size = if old.ends_channel || readings.is_empty() {
+            MAX_READINGS
+        } else {
+            readings
+                .len()
+                .div_ceil(readings.len().div_ceil(MAX_READINGS))
+        };
+        let pack = |chunk: &[Stored]| {
+            let key = block_key(meter, channel, chunk[0].reading.time);
+            (key, Block::pack(chunk))
+        };
+        let new: Vec<_> = readings.chunks(size).map(pack).collect();
+        let both = old.blocks.iter().zip(&new);
+        let unchanged = both.take_while(|(old, new)| old == new).count();
+        for (key, _) in &old.blocks[unchanged..] {
+            txn.delete(&self.0, key);
+        }
+        for (key, block) in &new[unchanged..] {
+            txn.put(&self.0, key, block);
+        }
+        Ok(())
+    }
+
+    fn erase_some(&self, txn: &mut Txn, meter: &str) -> Result<u64> {
+        let blocks = txn.delete_span(&self.0, Span::of(meter), BLOCKS_PER_TRANSACTION)?;
+        Ok(blocks.iter().map(|block| block.len() as u64).sum())
+    }
+
+    fn enforce_retention(&self, node: &Node, retention: Duration) {
+        let blocks = *self;
+        node.sweep(
+            crate::sweep_interval(retention),
+            self.0,
+            move |txn, key, block| {
+                blocks.trim(
+                    txn,
+                    key,
+                    &block,
+                    crate::cutoff(retention)..time::now() + MAX_AHEAD,
+                )
+            },
+        );
+    }
+}
+
+impl Blocks {
+    /// The block in which a reading at `time` is, or would go: the last that starts no later, or else the first.
+    fn block_at(
+        self,
+        txn: &Txn,
+        meter: &str,
+        channel: Channel,
+        time: u32,
+    ) -> Result<Option<(Vec<u8>, Block)>> {
+        let span = channel_span(meter, channel);
+        let no_later = span.clone().through(block_key(meter, channel, time));
+        match txn.first(&self.0, no_later.backwards())? {
+            None => Ok(txn.first(&self.0, span)?),
+            found => Ok(found),
+        }
+    }
+
+    /// The blocks that hold the readings of `range` and the nearest one on either side.
+    fn around(
+        self,
+        txn: &Txn,
+        meter: &str,
+        channel: Channel,
+        range: Range<u64>,
+    ) -> Result<Stretch> {
+        let span = channel_span(meter, channel);
+        let just_before = u32::try_from(range.start.saturating_sub(1)).unwrap_or(u32::MAX);
+        // Most readings are their channel's newest, and then one look is enough.
+        let mut next = match txn.first(&self.0, span.clone().backwards())? {
+            Some((key, _)) if just_before < start_of(&key)?.time => {
+                self.block_at(txn, meter, channel, just_before)?
+            }
+            last => {
+                return Ok(Stretch {
+                    blocks: last.into_iter().collect(),
+                    ends_channel: true,
+                });
+            }
+        };
+        let (mut blocks, mut is_past) = (Vec::new(), false);
+        while let Some((key, block)) = next.take_if(|_| !is_past) {
+            is_past = block.last_time() >= range.end;
+            next = txn.first(&self.0, span.clone().after(&key))?;
+            blocks.push((key, block));
+        }
+        Ok(Stretch {
+            blocks,
+            ends_channel: next.is_none(),
+        })
+    }
+
+    /// Deletes a block's readings from before `young`, and those past it that were received before it.
+    pub(super) fn trim(
+        self,
+        txn: &mut Txn,
+        key: &[u8],
+        block: &Block,
+        young: Range<u64>,
+    ) -> Result<()> {
+        let start = start_of(key)?;
+        if young.contains(&start.time.into()) && young.contains(&block.last_time()) {
+            return Ok(());
+        }
+        let mut kept = block.unpack(start.channel)?;
+        kept.retain(|stored| match u64::from(stored.reading.time) {
+            time if time < young.end => time >= young.start,
+            _ => stored.confirmed_at >= young.start,
+        });
+        if kept.len() == block.len() {
+            return Ok(());
+        }
+        txn.delete(&self.0, key);
+        if let Some(first) = kept.first() {
+            let key = block_key(meter_of(key)?, start.channel, first.reading.time);
+            txn.put(&self.0, key, &Block::pack(&kept));
+        }
+        Ok(())
+    }
+}
+
+fn block_key(meter: &str, channel: Channel, time: u32) -> Vec<u8> {
+    key(meter, Position { channel, time }.to_bytes())
+}
+
+fn channel_span(meter: &str, channel: Channel) -> Span {
+    Span::all()
+        .from(block_key(meter, channel, 0))
+        .through(block_key(meter, channel, u32::MAX))
+}
+
+pub(super) fn meter_of(block_key: &[u8]) -> Result<&str> {
+    let name = block_key.split(|byte| *byte == 0).next();
+    name.and_then(|name| str::from_utf8(name).ok())
+        .ok_or_else(damaged)
+}
+
+pub(super) fn start_of(block_key: &[u8]) -> Result<Position> {
+    Position::ending(block_key).ok_or_else(damaged)
+}
