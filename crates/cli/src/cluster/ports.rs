@@ -10,6 +10,7 @@ use std::sync::{Mutex, PoisonError};
 
 use anyhow::Result;
 use gridseal_runtime::server::bind_error;
+use tokio::net::TcpSocket;
 
 /// Below the ports for outgoing connections, one of which could take a stopped service's.
 const PORTS: Range<u16> = 10_000..32_000;
@@ -50,11 +51,19 @@ pub fn free_address() -> Option<SocketAddr> {
     blocks.get_or_insert_default().free_address()
 }
 
+/// It does not listen. A child that another thread is starting holds a copy of every socket for a
+/// moment, and a copy that listens would keep the caller from the port.
 pub(super) fn check_free(address: SocketAddr) -> Result<()> {
-    TcpListener::bind(address)
-        .and_then(|_| UdpSocket::bind(address))
-        .map(drop)
-        .map_err(|error| bind_error(address, error))
+    let bind = || {
+        let socket = match address {
+            SocketAddr::V4(_) => TcpSocket::new_v4(),
+            SocketAddr::V6(_) => TcpSocket::new_v6(),
+        }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        UdpSocket::bind(address).map(drop)
+    };
+    bind().map_err(|error| bind_error(address, error))
 }
 
 pub(super) fn loopback(port: u16) -> SocketAddr {
