@@ -63,6 +63,8 @@ pub(super) struct Delivery {
     /// When the log last said that delivery is stuck, if it still is.
     warned_at: Option<Instant>,
     was_acknowledged: bool,
+    /// The length of the frame that began the latest handshake, which may never end.
+    start_bytes: usize,
     report: Report,
 }
 
@@ -95,6 +97,7 @@ impl Delivery {
             },
             warned_at: None,
             was_acknowledged: false,
+            start_bytes: 0,
             report: Report::default(),
             agent,
         })
@@ -173,7 +176,7 @@ impl Delivery {
             .poll_transmit(supplies, now, &mut rand::rng())?
         {
             if matches!(FrameKind::of(&frame), Some(FrameKind::Start(_))) {
-                self.report.handshake_bytes = frame.len();
+                self.start_bytes = frame.len();
             }
             self.follow_courier();
             self.wire.send(frame);
@@ -216,7 +219,7 @@ impl Delivery {
                     sealer.note_new_session();
                 }
                 self.report.handshakes += 1;
-                self.report.handshake_bytes += frame.len();
+                self.report.handshake_bytes = self.start_bytes + frame.len();
             }
             Ok(Event::Acknowledged {
                 delivered,
