@@ -5,14 +5,15 @@ use gridseal_meter::{Agent, Settings};
 use gridseal_protocol::reading::{Quantity, Reading};
 use gridseal_store::{Queue, Table};
 
-use crate::support::{System, column, eventually, insider};
+use crate::support::{Radio, System, column, eventually, insider};
 
 #[tokio::test]
 async fn an_alarm_goes_ahead_of_a_backlog_and_reaches_a_watcher_across_a_restart() {
     let mut system = System::start().await;
     let meter = system.meter("m", "").await;
+    // Of 2024, since misdated readings would raise an alarm of their own.
     let backlog: Vec<_> = (0..5000)
-        .map(|n| Reading::interval(Quantity::Import, n * 60, 60, 1000))
+        .map(|n| Reading::interval(Quantity::Import, 1_704_067_200 + n * 60, 60, 1000))
         .collect();
     Agent::open(&meter.dir, Settings::default())
         .unwrap()
@@ -51,14 +52,15 @@ async fn an_alarm_goes_ahead_of_a_backlog_and_reaches_a_watcher_across_a_restart
 #[tokio::test]
 async fn a_silent_meter_raises_one_alarm_for_each_silence() {
     let system = System::with(&[("SILENT_AFTER", "2s")]).await;
-    let meter = system.meter("m", "").await;
+    // It speaks in a single record, so that no pause between two can pass for a silence.
+    let mut meter = Radio::enrolled(&system, "m", "").await;
     system.cli("meter add never-enrolled").succeeds().await;
     let alarms = async |field| column(&system.cli("alarms list").json().await["alarms"], field);
     eventually("it is missed", async || {
         alarms("kind").await == ["meter-silent"]
     })
     .await;
-    meter.send(0..1, "").succeeds().await;
+    meter.send_half_hours(0..1).await;
     eventually("it is missed again", async || {
         alarms("kind").await.len() > 1
     })

@@ -228,10 +228,7 @@ async fn a_change_of_provider_splits_the_bill_and_what_both_hold_counts_once() {
     // Times of receipt are whole seconds.
     tokio::time::sleep(std::time::Duration::from_secs(1)).await;
     let before = Timestamp::now().in_tz("UTC").unwrap().date();
-    system
-        .cli("meter move m --provider second")
-        .succeeds()
-        .await;
+    system.change_provider("m", "second").await;
     let friday = |words| bill(&system, words).words("--from 2024-10-25 --to 2024-10-26");
     friday("m").fails(&["missing for 1"]).await;
 

@@ -35,6 +35,7 @@ async fn a_disconnect_cancelled_while_its_meter_is_offline_never_runs() {
     system.add(Role::Gateway, "spare", "aggregator").await;
     let meter = system.meter("m", "--station gateway --standby spare").await;
     let flags = with_program(&system);
+    system.until_customer("m").await;
     let number = system.cli("command send m disconnect").json().await["number"].clone();
     for station in ["gateway", "spare"] {
         holds(&system, station, 1).await;
@@ -80,6 +81,7 @@ async fn a_station_that_has_begun_a_handover_or_cannot_remember_says_too_late() 
     let mut system = System::start().await;
     let mut radio = Radio::enrolled(&system, "m", "").await;
     radio.deliver(0).await;
+    system.until_customer("m").await;
     system.cli("command send m disconnect").succeeds().await;
     holds(&system, "gateway", 1).await;
     // No record follows the one that fetches it, so the station never hears that it has arrived.
@@ -111,6 +113,7 @@ async fn a_station_that_has_begun_a_handover_or_cannot_remember_says_too_late() 
 async fn a_home_gets_its_supply_back_although_a_later_disconnect_is_cancelled() {
     let system = System::start().await;
     let (meter, flags) = (system.meter("m", "").await, with_program(&system));
+    system.until_customer("m").await;
     for action in ["reconnect", "set-load-limit 0"] {
         system.cli("command send m").words(action).succeeds().await;
     }
@@ -166,6 +169,7 @@ async fn no_one_operator_switches_off_more_than_the_limit_or_a_marked_meter() {
         system.meter("m", "--group south").await,
         with_program(&system),
     );
+    system.until_customer("m").await;
     std::fs::write(
         system.path("marks.csv"),
         "name,never_disconnect\nclinic,Yes\nm,no\n",

@@ -191,7 +191,8 @@ impl CapturedGateway {
 
     /// Hands the meter `command`, and returns its verdict if it gives one.
     pub(crate) async fn offer(&mut self, command: &[u8]) -> Option<Outcome> {
-        let (mut message, mut frame) = (Some(DownMessage::Command(command.to_vec())), [0; 256]);
+        let command = DownMessage::Command(command.to_vec());
+        let (mut is_offered, mut frame) = (false, [0; 256]);
         loop {
             let (length, meter) = tokio::time::timeout(PATIENCE, self.socket.recv_from(&mut frame))
                 .await
@@ -234,12 +235,13 @@ impl CapturedGateway {
                             _ => None,
                         });
                     verdict = record.delivered.map(|_| result);
-                    let message = message.take();
+                    // What was on its way in an earlier session is lost with it.
+                    let is_due = !std::mem::replace(&mut is_offered, true) || record.promoted;
                     self.engine
                         .acknowledge(
                             record.ticket,
                             Downlink {
-                                message: message.as_ref().map(|message| (1, message)),
+                                message: is_due.then_some((1, &command)),
                                 more: true,
                             },
                             now,
@@ -281,6 +283,7 @@ async fn a_gateway_that_forges_alters_repeats_or_redirects_gets_nothing_executed
         .peek(|txn| mailbox::waiting(txn, "neighbour", node.revocations()))
         .unwrap()
         .remove(0);
+    let rival = insider(&system, Role::Provider, "rival").await.identity();
     let mut gateway = CapturedGateway::new(node).await;
     let address = gateway.socket.local_addr().unwrap();
     let _running = meter
@@ -295,7 +298,7 @@ async fn a_gateway_that_forges_alters_repeats_or_redirects_gets_nothing_executed
         expires: time::now() + 3600,
         body: Body::Disconnect,
     };
-    let rival = insider(&system, Role::Provider, "rival").await.identity();
+
     let (rng, ca, secret) = (
         &mut rand::rng(),
         CaKey::generate(&mut rand::rng()),
@@ -385,9 +388,9 @@ async fn a_command_reaches_a_meter_whose_station_has_no_room_for_its_readings() 
     let system = System::with(&[("OUTBOX_MIB", "0")]).await;
     let (meter, flags) = (system.meter("m", "").await, with_program(&system));
     meter
-        .send(0..50, "--timeout 2")
-        .fails(&["0 readings acknowledged"])
+        .fails_to_send(0..50, "", 2, &["0 readings acknowledged"])
         .await;
+    system.until_customer("m").await;
     system.cli("command send m disconnect").succeeds().await;
     let _running = meter.command("run --log error").words(&flags).spawn();
     eventually("it is executed", async || {

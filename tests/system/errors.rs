@@ -151,11 +151,11 @@ async fn an_unreachable_service() {
     )
     .await;
     for transport in ["udp", "grpc"] {
-        one_line(
-            meter.send(0..1, &format!("--timeout 2 --transport {transport}")),
-            &["cannot reach the station", remedy],
-        )
-        .await;
+        let flags = format!("--transport {transport}");
+        let stderr = meter
+            .fails_to_send(0..1, &flags, 2, &["cannot reach the station", remedy])
+            .await;
+        assert_eq!(stderr.lines().count(), 1, "{stderr}");
     }
     assert_eq!(system.status("gateway").await["healthy"], false);
 }

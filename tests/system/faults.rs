@@ -16,6 +16,8 @@ use crate::support::{Meter, System, eventually, setting};
 const SERVICES: [&str; 5] = ["ca", "registry", "gateway", "aggregator", "provider"];
 const METERS: [(&str, &str); 3] = [("peas", "udp"), ("laka", "grpc"), ("salem", "udp")];
 const PER_FILE: u64 = 500;
+/// The half hours from 2024 on must stay in the past, or the provider leaves them out of its sums.
+const MAX_READINGS: u64 = 100 * PER_FILE;
 
 /// Puts a line in front of `service`, whose connections all break when `cut` is notified.
 async fn make_cuttable(system: &System, service: &str, cut: Arc<Notify>) {
@@ -55,13 +57,15 @@ async fn keep_sending(
     let mut acknowledged = 0;
     loop {
         let is_last = done.is_cancelled();
-        let mut run = meter
-            .send(acknowledged..acknowledged + PER_FILE, &flags)
-            .spawn();
+        let end = MAX_READINGS.min(acknowledged + PER_FILE);
+        let mut run = match acknowledged < end {
+            true => meter.send(acknowledged..end, &flags).spawn(),
+            false => meter.once(&flags).spawn(),
+        };
         tokio::select! {
             status = run.child.wait() => {
                 assert!(status.unwrap().success(), "{flags}");
-                acknowledged += PER_FILE;
+                acknowledged = end;
                 if is_last {
                     return acknowledged;
                 }

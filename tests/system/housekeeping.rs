@@ -183,6 +183,7 @@ async fn erasure_takes_one_customers_data_and_retention_everyones_old_data() {
             .succeeds()
             .await;
     }
+    system.drained().await;
     system.cli("readings erase m").fails(&["--yes"]).await;
     assert_eq!(
         system.cli("readings erase m --yes").json().await["erased_readings"],

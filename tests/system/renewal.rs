@@ -17,14 +17,22 @@ use tokio_util::sync::CancellationToken;
 
 use crate::support::{Radio, System, column, eventually};
 
+/// Services and people renew with a third of this left, and commands fail if they take longer.
+const SHORT: Duration = Duration::from_secs(15);
+
+async fn with_short_lifetimes(of_meters: &str) -> System {
+    let short = format!("{}s", SHORT.as_secs());
+    System::with(&[
+        ("METER_LIFETIME", of_meters),
+        ("SERVICE_LIFETIME", &short),
+        ("OPERATOR_LIFETIME", &short),
+    ])
+    .await
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn traffic_runs_through_three_renewals_of_everything_without_a_restart() {
-    let mut system = System::with(&[
-        ("METER_LIFETIME", "8s"),
-        ("SERVICE_LIFETIME", "10s"),
-        ("OPERATOR_LIFETIME", "8s"),
-    ])
-    .await;
+    let mut system = with_short_lifetimes("8s").await;
     system.add(Role::Gateway, "building", "gateway").await;
     let (stop, mut agents, mut outboxes) = (CancellationToken::new(), JoinSet::new(), Vec::new());
     for (suite, station) in
@@ -86,7 +94,7 @@ async fn traffic_runs_through_three_renewals_of_everything_without_a_restart() {
             sent
         );
     }
-    // A command lives no longer than its signing key, which here can be three seconds.
+    // A command lives no longer than its signing key, which here can be five seconds.
     let obeyed = async || {
         system
             .cli("command send ban read-now --wait")
@@ -106,19 +114,17 @@ async fn traffic_runs_through_three_renewals_of_everything_without_a_restart() {
 
 #[tokio::test]
 async fn past_its_expiry_a_holder_may_renew_and_do_nothing_else() {
-    let mut system = System::with(&[
-        ("METER_LIFETIME", "4s"),
-        ("OPERATOR_LIFETIME", "4s"),
-        ("SERVICE_LIFETIME", "6s"),
-    ])
-    .await;
+    let mut system = with_short_lifetimes("4s").await;
     let (meter, mut radio) = (
         system.meter("m", "").await,
         Radio::enrolled(&system, "stubborn", "").await,
     );
     let old = system.cluster.connect().await.unwrap();
     system.cluster.stop().await;
-    tokio::time::sleep(Duration::from_secs(7)).await;
+    tokio::time::sleep(SHORT).await;
+    // What is renewed from here on lasts.
+    let settings = &mut system.cluster.environment;
+    settings.retain(|(name, _)| !name.ends_with("_LIFETIME"));
     for name in system.cluster.names() {
         system.launch(&name).await;
     }

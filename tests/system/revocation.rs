@@ -129,8 +129,9 @@ async fn a_revoked_gateway_loses_its_link_and_its_access_and_comes_back_with_its
         system.log("north").contains("not following the registry")
     })
     .await;
-    let refused = meter.send(9..12, "--timeout 3");
-    refused.fails(&["0 readings acknowledged"]).await;
+    meter
+        .fails_to_send(9..12, "", 3, &["0 readings acknowledged"])
+        .await;
     system.launch("aggregator").await;
     system.stop("north").await;
     let before = system.log("north").len();

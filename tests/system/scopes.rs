@@ -36,6 +36,7 @@ impl Customers {
         let meter = system.meter(HIDDEN, choices).await;
         meter.command("alarm tamper").succeeds().await;
         meter.send(0..2, "").succeeds().await;
+        system.drained().await;
         system.summary_at(HIDDEN, 2).await;
         for words in [
             "command send hidden read-now",
@@ -241,9 +242,13 @@ async fn a_scoped_admin_runs_one_provider_and_the_grid_sees_only_crowds() {
         "audit verify",
         "command list",
     ] {
-        let works = async || by(&boss, words).try_run().await;
+        let mut shown = String::new();
+        let works = async || {
+            let output = by(&boss, words).output().await;
+            shown = String::from_utf8(output.stdout).unwrap();
+            output.status.success()
+        };
         eventually(words, works).await;
-        let shown = by(&boss, words).succeeds().await;
         assert!(
             !shown.contains(HIDDEN) && !shown.contains("rival"),
             "{words}: {shown}"

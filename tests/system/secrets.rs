@@ -302,12 +302,15 @@ async fn a_new_secret_withdraws_the_unspent_one_and_a_new_address_is_applied() {
         .arg(format!("--address=provider={provider}"))
         .succeeds()
         .await;
-    let status = system
-        .cli("status --context spare/context.toml")
-        .json()
-        .await;
-    assert_eq!(column(&status["services"], "address")[4], provider);
-    assert_eq!(status["services"][4]["healthy"], true);
+    eventually("the provider answers there", async || {
+        let status = system
+            .cli("status --context spare/context.toml")
+            .json()
+            .await;
+        assert_eq!(column(&status["services"], "address")[4], provider);
+        status["services"][4]["healthy"] == true
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -79,8 +79,9 @@ async fn modems_may_come_late_and_be_unplugged_at_both_ends() {
     let ports = ["station-port", "meter-port"].map(|name| system.path(name));
     attach(&mut system, "gateway", &[&ports[0]]).await;
     let (meter, transport) = (system.meter("flat", "").await, through(&ports[1]));
-    let stranded = meter.send(0..10, &format!("{transport} --timeout 3"));
-    stranded.fails(&["meter-port", "plugged in"]).await;
+    meter
+        .fails_to_send(0..10, &transport, 2, &["meter-port", "plugged in"])
+        .await;
 
     let running = meter.command("run --poll-interval 200ms --log error");
     let running = running.words(&transport).spawn();

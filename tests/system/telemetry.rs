@@ -189,12 +189,9 @@ async fn the_plain_port_has_probes_and_metrics_that_name_no_meter() {
         .push(("gateway/GRIDSEAL_MONITOR_LISTEN".into(), monitor.clone()));
     system.cluster.start().await.unwrap();
     system.stop("aggregator").await;
-    system
-        .meter("secret-name", "--suite laka")
-        .await
-        .send(0..3, "")
-        .succeeds()
-        .await;
+    // A slow answer must not bring about a second handshake.
+    let meter = system.meter("secret-name", "--suite laka").await;
+    let _agent = meter.send(0..3, "--retry-after 3s").spawn();
     std::net::UdpSocket::bind("127.0.0.1:0")
         .unwrap()
         .send_to(b"noise", system.cluster.address("gateway").unwrap())
@@ -214,14 +211,16 @@ async fn the_plain_port_has_probes_and_metrics_that_name_no_meter() {
             line.rsplit(' ').next().unwrap().parse().unwrap()
         })
     };
-    assert_eq!(
-        value(
-            "gridseal_handshakes_total",
-            &[r#"suite="laka""#, r#"outcome="authenticated""#]
-        )
-        .await,
-        1.0
-    );
+    let handshakes = async || {
+        let labels = [r#"suite="laka""#, r#"outcome="authenticated""#];
+        value("gridseal_handshakes_total", &labels).await
+    };
+    eventually("a handshake and a record are answered", async || {
+        let labels = ["MeterService/Exchange", r#"code="Ok""#];
+        value("gridseal_calls_total", &labels).await >= 2.0 && handshakes().await > 0.0
+    })
+    .await;
+    assert_eq!(handshakes().await, 1.0);
     assert_eq!(value("gridseal_sessions", &[]).await, 1.0);
     assert_eq!(
         value("gridseal_link_up", &[r#"upstream="aggregator""#]).await,
@@ -230,14 +229,7 @@ async fn the_plain_port_has_probes_and_metrics_that_name_no_meter() {
     assert_eq!(value("gridseal_disk_full", &[]).await, 0.0);
     assert!(value("gridseal_outbox_bytes", &[r#"state="waiting""#]).await > 0.0);
     assert!(value("gridseal_certificate_expiry_seconds", &[]).await > 360.0 * 86_400.0);
-    assert!(
-        value(
-            "gridseal_calls_total",
-            &["MeterService/Exchange", r#"code="Ok""#]
-        )
-        .await
-            >= 2.0
-    );
+
     eventually("the noise is counted", async || {
         value("gridseal_refusals_total", &[r#"reason="malformed""#]).await == 1.0
     })

@@ -42,6 +42,8 @@ impl Building {
         std::fs::write(system.path("meters.csv"), file).unwrap();
         let import = system.cli("meter import meters.csv --output tokens.csv");
         import.succeeds().await;
+        let (last, _) = meters.last().unwrap();
+        system.until_listed(Role::Gateway, last, |_| true).await;
 
         let node = insider(system, Role::Gateway, "building").await;
         let directory = Directory::follow(&node).await.unwrap();

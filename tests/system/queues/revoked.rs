@@ -19,8 +19,9 @@ async fn a_revoked_gateway_takes_no_data_and_helps_its_meters_to_leave() {
         system.log("north").contains("not following the registry")
     })
     .await;
-    let refused = meter.send(0..48, "--radio-only --timeout 3");
-    refused.fails(&["0 readings acknowledged"]).await;
+    meter
+        .fails_to_send(0..48, "--radio-only", 3, &["0 readings acknowledged"])
+        .await;
 
     // It remembers, even with nobody there to tell it again.
     system.stop("registry").await;
@@ -55,6 +56,9 @@ async fn with_the_ca_away_a_revoked_gateway_hears_no_more_and_takes_nothing_from
     let mut system = System::start().await;
     system.add(Role::Gateway, "building", "gateway").await;
     let meter = system.meter("m", "--station building").await;
+    // Its gateway must know the meter before it is cut off from the registry.
+    meter.once("").succeeds().await;
+    system.drained().await;
     // The gateway below it does not hear of the revocation, and goes on sending.
     system.stop("building").await;
     let nowhere = (

@@ -97,6 +97,10 @@ async fn an_alarm_and_a_commands_result_overtake_the_backlog_at_every_hop() {
     let meter = system.meter("home", "--station gateway").await;
     let lower = Backhaul::in_front_of(&system, "aggregator").await;
     let upper = Backhaul::in_front_of(&system, "provider").await;
+    // The cut shows when the aggregator has heard of the provider's new address.
+    upper.cut();
+    until_problem(&system, "aggregator", "no link").await;
+    upper.restore();
     // At this rate a backlog takes four minutes.
     upper.set_rate(Some(48_000));
     building.offer("m", 1_500_000).await;

@@ -97,8 +97,9 @@ async fn what_was_on_its_way_at_a_void_does_not_revive_it() {
     system.stop("aggregator").await;
     load_second_hour(&meter, [3, 4]).await;
     system.stop("gateway").await;
-    let unsent = meter.send(2..4, "--timeout 3");
-    unsent.fails(&["0 readings acknowledged"]).await;
+    meter
+        .fails_to_send(2..4, "", 2, &["0 readings acknowledged"])
+        .await;
     void(&system, "file").await;
     void(&system, "radio").await;
     system.launch("aggregator").await;
@@ -132,10 +133,7 @@ async fn erasure_reaches_former_providers_whole_or_by_range() {
     }
     next_second().await;
     for (name, meter) in [("whole", &mut whole), ("part", &mut part)] {
-        system
-            .cli(&format!("meter move {name} --provider second"))
-            .succeeds()
-            .await;
+        system.change_provider(name, "second").await;
         meter.send_half_hours(3..6).await;
     }
     system.drained().await;

@@ -3,6 +3,7 @@
 use clap::Parser;
 use gridseal_api::v1::Role;
 use gridseal_runtime::{JoinOptions, Node};
+use gridseal_store::Store;
 use tokio_util::sync::CancellationToken;
 
 use super::System;
@@ -13,8 +14,8 @@ struct Flags {
     join: JoinOptions,
 }
 
-/// The keys of the service `name` in the test's hands, as if that service had been captured.
-pub(crate) async fn insider(system: &System, role: Role, name: &str) -> Node {
+/// What the running service `name` has stored by now.
+pub(super) async fn store_of(system: &System, role: Role, name: &str) -> Store {
     let dir = format!("captured-{:x}", rand::random::<u64>());
     if !system.databases.contains_key(name) {
         system
@@ -24,9 +25,13 @@ pub(crate) async fn insider(system: &System, role: Role, name: &str) -> Node {
             .succeeds()
             .await;
     }
-    let store = system.store(role, name, &dir);
+    system.store(role, name, &dir)
+}
+
+/// The keys of the service `name` in the test's hands, as if that service had been captured.
+pub(crate) async fn insider(system: &System, role: Role, name: &str) -> Node {
     Node::join(
-        store,
+        store_of(system, role, name).await,
         role,
         &Flags::parse_from(["test"]).join,
         "",

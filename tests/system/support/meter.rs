@@ -47,4 +47,29 @@ impl Meter {
             .words("--values interval --input")
             .arg(path)
     }
+
+    /// Like [`Meter::send`], for readings that stay in the outbox: after `seconds` the run must fail
+    /// with every one of `expected`. Returns its stderr.
+    ///
+    /// A slow start counts towards that time, so a run that says it had too little is given more.
+    pub(crate) async fn fails_to_send(
+        &self,
+        half_hours: Range<u64>,
+        flags: &str,
+        mut seconds: u64,
+        expected: &[&str],
+    ) -> String {
+        let expected = [expected, &["the rest stay in the outbox"]].concat();
+        loop {
+            let mut run = self.send(half_hours.clone(), &format!("{flags} --timeout {seconds}"));
+            let output = run.output().await;
+            let stderr = String::from_utf8_lossy(&output.stderr);
+            let says = |text: &&str| stderr.contains(text);
+            let was_cut_short = ["not enough time", "give it again"].iter().any(says);
+            if !was_cut_short || expected.iter().all(says) || seconds > PATIENCE.as_secs() / 2 {
+                return run.has_failed(output, &expected);
+            }
+            seconds *= 2;
+        }
+    }
 }

@@ -4,6 +4,7 @@ mod backhaul;
 mod browser;
 mod clock;
 pub(crate) mod database;
+mod directory;
 mod disk;
 pub(crate) mod http;
 mod insider;
@@ -35,12 +36,14 @@ pub(crate) use self::system::System;
 /// Long enough for a busy machine. Nothing waits this long unless it has failed.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 
-/// Repeats `check` until it holds.
+/// Repeats `check` until it holds. A long wait looks less often, since most checks start a program.
 pub(crate) async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let began = Instant::now();
     while !check().await {
-        assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        tokio::time::sleep(Duration::from_millis(100)).await;
+        let waited = began.elapsed();
+        assert!(waited < PATIENCE, "gave up waiting until {what}");
+        let pause = (waited / 10).clamp(Duration::from_millis(100), Duration::from_millis(500));
+        tokio::time::sleep(pause).await;
     }
 }
 

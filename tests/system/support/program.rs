@@ -89,6 +89,10 @@ impl Program {
     /// Checks that it fails, and that its last line holds every one of `expected`. Returns its stderr.
     pub(crate) async fn fails(mut self, expected: &[&str]) -> String {
         let output = self.output().await;
+        self.has_failed(output, expected)
+    }
+
+    pub(super) fn has_failed(&self, output: Output, expected: &[&str]) -> String {
         let stderr = String::from_utf8(output.stderr).unwrap();
         assert_eq!(
             output.status.code(),

@@ -209,32 +209,44 @@ impl System {
         summary
     }
 
-    pub(crate) async fn status(&self, name: &str) -> Value {
-        self.cli("status").json().await["services"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .find(|service| service["name"] == name)
-            .unwrap()
-            .clone()
+    async fn statuses(&self) -> Vec<Value> {
+        serde_json::from_value(self.cli("status").json().await["services"].take()).unwrap()
     }
 
-    /// Waits until no station holds anything.
+    /// The service's row of `gridseal status`, once it has answered or is known to be down.
+    pub(crate) async fn status(&self, name: &str) -> Value {
+        let mut status = Value::Null;
+        eventually(&format!("the {name} answers in time"), async || {
+            let mut all = self.statuses().await.into_iter();
+            status = all.find(|status| status["name"] == name).expect(name);
+            !is_late(&status)
+        })
+        .await;
+        status
+    }
+
+    /// Waits until no station holds anything. Data can slip past one look, from a station that is
+    /// asked late to one that was asked early, so it takes a look for each hop that there may be.
     pub(crate) async fn drained(&self) {
-        for name in self.cluster.names().iter().rev() {
-            eventually("the outboxes are empty", async || {
-                self.status(name).await["backlog_bytes"]
-                    .as_u64()
-                    .unwrap_or(0)
-                    == 0
-            })
-            .await;
-        }
+        let mut empty_looks = 0;
+        eventually("the outboxes are empty", async || {
+            let mut stations = self.statuses().await;
+            stations.retain(|it| it["role"] == "gateway" || it["role"] == "aggregator");
+            let may_hold = |it: &Value| is_late(it) || it["backlog_bytes"].as_u64() > Some(0);
+            empty_looks += usize::from(!stations.iter().any(may_hold));
+            empty_looks >= stations.len()
+        })
+        .await;
     }
 
     pub(crate) fn log(&self, name: &str) -> String {
         std::fs::read_to_string(self.cluster.log_path(name)).unwrap_or_default()
     }
+}
+
+/// `gridseal status` gives a service only a few seconds, and knows nothing of one that is slower.
+fn is_late(status: &Value) -> bool {
+    status["problem"] == "it does not answer"
 }
 
 impl Drop for System {
