@@ -8,7 +8,8 @@ use rand::seq::IndexedRandom;
 use rustix::process::Signal;
 
 use super::home::Happening;
-use super::site::{CALLED, DESTRUCTIBLE, HOMES, REVOCABLE, SERVICES, STATIONS, Site};
+use super::replicas::SECOND;
+use super::site::{CALLED, DESTRUCTIBLE, HOMES, REVOCABLE, SERVICES, STATIONS, Site, Storage};
 
 /// In seconds: right, a stale boot, a little ahead, and years off either way.
 const CLOCK_ERRORS: [i64; 6] = [0, -3000, 3000, 120, -63_000_000, 63_000_000];
@@ -44,9 +45,11 @@ pub(super) enum Event {
         station: &'static str,
         above: &'static str,
     },
-    /// The provider is backed up, and later restored from that. It is also what a failover to a
-    /// database that lags does.
+    /// The provider is backed up, and later restored from that. Or its database's standby begins to
+    /// lag, and later takes over.
     ProviderRestored,
+    SecondReplicaKilled,
+    DatabaseRestarted,
     /// The meter is revoked, and later enrols again.
     MeterRevoked {
         home: usize,
@@ -85,10 +88,19 @@ pub(super) enum LineFault {
 }
 
 impl Event {
-    /// The losses of data, which even a short schedule should not be without.
-    pub(super) fn fixed_at(number: u64) -> Option<Self> {
+    /// What even a short schedule should not be without.
+    pub(super) fn fixed_at(number: u64, storage: Storage) -> Option<Self> {
         let lost = |(station, above)| Self::DiskLost { station, above };
+        let is_replicated = storage == Storage::Replicated;
         match number {
+            0 if is_replicated => Some(Self::SecondReplicaKilled),
+            25 if is_replicated => Some(Self::Outage {
+                service: "provider",
+                signal: Signal::KILL,
+                cut_short_after: None,
+                home: 0,
+            }),
+            5 | 45 if is_replicated => Some(Self::DatabaseRestarted),
             10 => Some(Self::ProviderRestored),
             20 => Some(lost(DESTRUCTIBLE[0])),
             30 => Some(lost(DESTRUCTIBLE[1])),
@@ -96,7 +108,12 @@ impl Event {
         }
     }
 
-    pub(super) fn draw(rng: &mut StdRng) -> Self {
+    pub(super) fn draw(rng: &mut StdRng, storage: Storage) -> Self {
+        if storage == Storage::Replicated && rng.random_ratio(1, 20) {
+            return *[Self::SecondReplicaKilled, Self::DatabaseRestarted]
+                .choose(rng)
+                .unwrap();
+        }
         let home = rng.random_range(0..HOMES.len());
         let moment = Duration::from_millis(rng.random_range(0..150));
         let cut_short_after = rng.random_bool(0.5).then_some(moment);
@@ -177,6 +194,7 @@ impl Event {
             Self::StationRevoked { .. } => vec![("process", REVOCABLE)],
             Self::DiskLost { station, .. } => vec![("process", station), ("disk", station)],
             Self::ProviderRestored => vec![("backup", "provider")],
+            Self::SecondReplicaKilled => vec![("process", SECOND)],
             Self::BadLine { to, .. } => vec![("line", to)],
             Self::BadAir { at, .. } => vec![("air", at)],
             Self::FullDisk { of } => vec![("disk", of)],
@@ -186,6 +204,7 @@ impl Event {
             | Self::Command { .. }
             | Self::Reboot { .. }
             | Self::Visit { .. }
+            | Self::DatabaseRestarted
             | Self::Tamper { .. } => Vec::new(),
         }
     }
@@ -224,6 +243,15 @@ impl Event {
             }
             Self::DiskLost { station, above } => site.destroy(station, above).await,
             Self::ProviderRestored => site.back_up_provider().await,
+            Self::SecondReplicaKilled => site.replicas.as_mut().unwrap().kill_second().await,
+            Self::DatabaseRestarted => {
+                site.replicas
+                    .as_ref()
+                    .unwrap()
+                    .servers
+                    .restart_primary()
+                    .await
+            }
             Self::MeterRevoked { home } => {
                 site.attempt(&format!("meter revoke {}", HOMES[home].name))
                     .await;
@@ -263,6 +291,17 @@ impl Event {
                     let _ = cluster.signal(service, Signal::KILL).await;
                 }
                 site.system.launch(service).await;
+                if service == "provider" {
+                    site.spread_links();
+                }
+            }
+            Self::SecondReplicaKilled => {
+                site.replicas
+                    .as_mut()
+                    .unwrap()
+                    .start_second(&site.system)
+                    .await;
+                site.spread_links();
             }
             Self::BadLine { to, .. } => {
                 site.lines[to].restore();
@@ -291,6 +330,7 @@ impl Event {
             | Self::Command { .. }
             | Self::Reboot { .. }
             | Self::Visit { .. }
+            | Self::DatabaseRestarted
             | Self::Tamper { .. } => {}
         }
         true

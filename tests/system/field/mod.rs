@@ -9,6 +9,8 @@ mod electricity;
 mod events;
 mod home;
 mod operator;
+mod reader;
+mod replicas;
 mod site;
 mod verdict;
 
@@ -18,7 +20,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use self::events::Event;
-use self::site::Site;
+use self::site::{Site, Storage};
 use crate::support::setting;
 
 /// A trouble lasts for up to this many further events.
@@ -27,9 +29,19 @@ const LONGEST_TROUBLE: u64 = 20;
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs libfaketime and the right to mount"]
 async fn whatever_goes_wrong_every_home_ends_with_its_true_energy_and_its_supply() {
+    run(Storage::Directory).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs libfaketime, the right to mount, and PostgreSQL's programs"]
+async fn so_it_does_with_two_replicas_on_a_database_that_fails_over() {
+    run(Storage::Replicated).await;
+}
+
+async fn run(storage: Storage) {
     let (seed, count) = (setting("GRIDSEAL_SEED", 1), setting("GRIDSEAL_EVENTS", 50));
     let mut rng = StdRng::seed_from_u64(seed);
-    let mut site = Site::build(seed).await;
+    let mut site = Site::build(seed, storage).await;
     let started = Instant::now();
     let log = |what: &str, event: &Event| eprintln!("{:6.1?} {what} {event:?}", started.elapsed());
 
@@ -49,8 +61,8 @@ async fn whatever_goes_wrong_every_home_ends_with_its_true_energy_and_its_supply
         if number < count {
             let is_free =
                 |event: &Event| troubles.iter().all(|(_, other)| !event.clashes_with(other));
-            let drawn = std::iter::repeat_with(|| Event::draw(&mut rng));
-            let event = (Event::fixed_at(number).into_iter().chain(drawn))
+            let drawn = std::iter::repeat_with(|| Event::draw(&mut rng, storage));
+            let event = (Event::fixed_at(number, storage).into_iter().chain(drawn))
                 .find(is_free)
                 .unwrap();
             log("began", &event);
@@ -61,11 +73,7 @@ async fn whatever_goes_wrong_every_home_ends_with_its_true_energy_and_its_supply
         }
         number += 1;
         assert!(number < count + 200, "these cannot be ended: {troubles:?}");
-        assert_eq!(
-            site.system.cluster.exited(),
-            [""; 0],
-            "a service ended by itself"
-        );
+        assert_eq!(site.exited(), [""; 0], "a service ended by itself");
         tokio::time::sleep(Duration::from_millis(rng.random_range(0..1000))).await;
     }
 

@@ -66,7 +66,9 @@ impl Site {
     /// If that fails, the backup before it is the one to restore.
     pub(super) async fn back_up_provider(&mut self) {
         let backup = "backup provider --output provider.backup";
-        if self.system.databases.contains_key("provider") {
+        if let Some(replicas) = &self.replicas {
+            replicas.servers.begin_lag().await;
+        } else if self.system.databases.contains_key("provider") {
             self.system.back_up("provider").await;
         } else if self.attempt(backup).await.is_none() {
             return;
@@ -75,10 +77,13 @@ impl Site {
     }
 
     pub(super) async fn restore_provider(&mut self) -> bool {
-        if !self.are_well(&["provider"]) {
+        if let Some(replicas) = &mut self.replicas {
+            replicas.servers.fail_over().await;
+        } else if self.are_well(&["provider"]) {
+            self.system.restore("provider").await;
+        } else {
             return false;
         }
-        self.system.restore("provider").await;
         for command in &mut self.commands[self.commands_backed_up..] {
             command.is_forgotten = true;
         }

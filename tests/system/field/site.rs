@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! building ══▶ gateway ══▶ aggregator ══▶ provider
-//!                south ══════▶
+//!                south ══▶ east ════════▶
 //! ```
 
 use std::collections::BTreeMap;
@@ -11,9 +11,11 @@ use gridseal_api::v1::Role;
 
 use super::air::Air;
 use super::home::{Home, Plan};
-use crate::support::{Backhaul, SmallDisk, System};
+use super::reader::Reader;
+use super::replicas::{Replicas, SECOND};
+use crate::support::{Backhaul, SmallDisk, System, eventually};
 
-pub(super) const SERVICES: [&str; 7] = [
+pub(super) const SERVICES: [&str; 8] = [
     "ca",
     "registry",
     "provider",
@@ -21,6 +23,7 @@ pub(super) const SERVICES: [&str; 7] = [
     "gateway",
     "south",
     "building",
+    "east",
 ];
 pub(super) const STATIONS: [&str; 4] = ["aggregator", "gateway", "building", REVOCABLE];
 /// The station that gets revoked and replaced.
@@ -30,7 +33,7 @@ pub(super) const REVOCABLE: &str = "south";
 pub(super) const DESTRUCTIBLE: [(&str, &str); 3] = [
     ("aggregator", "provider"),
     ("gateway", "aggregator"),
-    (REVOCABLE, "aggregator"),
+    (REVOCABLE, "east"),
 ];
 /// Those with a line in front of them.
 pub(super) const CALLED: [&str; 5] = ["provider", "aggregator", "gateway", "building", REVOCABLE];
@@ -47,6 +50,13 @@ pub(super) const HOMES: [Plan; 5] = [
 /// Short, so that everything renews again and again while the rest goes on.
 const LIFETIMES: [(&str, &str); 2] = [("METER_LIFETIME", "40s"), ("SERVICE_LIFETIME", "150s")];
 
+/// What the provider keeps its data in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Storage {
+    Directory,
+    Replicated,
+}
+
 pub(super) struct Site {
     pub(super) homes: Vec<Home>,
     pub(super) lines: BTreeMap<&'static str, Backhaul>,
@@ -59,7 +69,10 @@ pub(super) struct Site {
     pub(super) commands: Vec<Accepted>,
     /// How many of those its last backup holds.
     pub(super) commands_backed_up: usize,
+    pub(super) reader: Reader,
     pub(super) system: System,
+    /// With [`Storage::Replicated`].
+    pub(super) replicas: Option<Replicas>,
 }
 
 pub(super) struct Accepted {
@@ -70,7 +83,7 @@ pub(super) struct Accepted {
 }
 
 impl Site {
-    pub(super) async fn build(seed: u64) -> Self {
+    pub(super) async fn build(seed: u64, storage: Storage) -> Self {
         let mut system = System::configured(&LIFETIMES);
         let mut disks = BTreeMap::new();
         let dirs = SERVICES.map(|name| (name, system.path(name)));
@@ -78,13 +91,25 @@ impl Site {
         for (name, dir) in dirs.into_iter().chain(homes) {
             disks.insert(name, SmallDisk::mount(&dir, 128).await);
         }
+        let mut replicas = match storage {
+            Storage::Directory => None,
+            Storage::Replicated => Some(Replicas::plan(&mut system).await),
+        };
         system.cluster.start().await.unwrap();
-        system.add(Role::Gateway, REVOCABLE, "aggregator").await;
+        system.add(Role::Aggregator, "east", "provider").await;
+        system.add(Role::Gateway, REVOCABLE, "east").await;
         system.add(Role::Gateway, "building", "gateway").await;
 
         let (mut lines, mut airs) = (BTreeMap::new(), BTreeMap::new());
         for name in CALLED {
-            let line = Backhaul::in_front_of(&system, name).await;
+            let line = match &mut replicas {
+                Some(replicas) if name == "provider" => {
+                    replicas.start_second(&system).await;
+                    let others = [replicas.second_address];
+                    Backhaul::in_front_of_replicas(&system, name, &others).await
+                }
+                _ => Backhaul::in_front_of(&system, name).await,
+            };
             if STATIONS.contains(&name) {
                 let station = system.cluster.address(name).unwrap();
                 airs.insert(name, Air::between(line.address, station, seed).await);
@@ -95,7 +120,14 @@ impl Site {
         for (number, plan) in (0..).zip(HOMES) {
             homes.push(Home::move_in(&system, plan, seed * 100 + number).await);
         }
-        system.back_up("provider").await;
+        if replicas.is_some() {
+            eventually("each replica has an aggregator", async || {
+                lines["provider"].is_connected_to_every_target()
+            })
+            .await;
+        } else {
+            system.back_up("provider").await;
+        }
         Self {
             homes,
             lines,
@@ -104,7 +136,29 @@ impl Site {
             commands_sent: 0,
             commands: Vec::new(),
             commands_backed_up: 0,
+            reader: Reader::start(&system),
             system,
+            replicas,
+        }
+    }
+
+    /// The services that have ended by themselves.
+    pub(super) fn exited(&mut self) -> Vec<String> {
+        let mut exited = self.system.cluster.exited();
+        if self
+            .replicas
+            .as_mut()
+            .is_some_and(Replicas::has_second_ended_by_itself)
+        {
+            exited.push(SECOND.into());
+        }
+        exited
+    }
+
+    /// After a replica has come back, gives it an aggregator again.
+    pub(super) fn spread_links(&self) {
+        if self.replicas.is_some() {
+            self.lines["provider"].hang_up();
         }
     }
 }
@@ -119,7 +173,7 @@ impl Drop for Site {
                 std::fs::read_to_string(self.system.path(&format!("meters/{}.log", home.name)));
             eprintln!("--- {}\n{}", home.name, log.unwrap_or_default());
         }
-        for name in SERVICES {
+        for name in SERVICES.into_iter().chain([SECOND]) {
             eprintln!("--- all of {name}\n{}", self.system.log(name));
         }
     }

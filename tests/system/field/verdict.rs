@@ -38,6 +38,7 @@ pub(super) async fn check(site: &mut Site) {
     until_right(async || every_command_has_ended(system).await).await;
     for (name, ..) in &homes {
         until_right(async || has_every_item(system, name).await).await;
+        until_right(async || has_streamed_every_reading(site, name).await).await;
     }
     until_right(async || every_queue_is_empty(system).await).await;
 
@@ -105,6 +106,21 @@ async fn has_every_item(system: &System, name: &str) -> Result<(), String> {
     let is_whole = |series: &Value| series["missing"] == 0 && series["lost"] == 0;
     let are_whole = !series.is_empty() && series.iter().all(is_whole);
     require(are_whole, format!("{name} lacks sealed items: {listed}"))
+}
+
+async fn has_streamed_every_reading(site: &Site, name: &str) -> Result<(), String> {
+    let listed = site.system.cli("readings list").arg(name).try_json().await;
+    let readings = rows(&listed, "readings")?;
+    let missed = Vec::from_iter(
+        readings
+            .iter()
+            .filter(|reading| !site.reader.has_seen(name, reading)),
+    );
+    let is_whole = !readings.is_empty() && missed.is_empty();
+    require(
+        is_whole,
+        format!("the live stream of {name} lacks {missed:?}"),
+    )
 }
 
 /// A restore loses the commands that were sent after its backup, and no others.

@@ -1,4 +1,5 @@
-//! A TCP proxy that plays the line between two services: slow, long, silent or cut.
+//! A TCP proxy that plays the line between two services: slow, long, silent or cut. Before
+//! several replicas it is also their load balancer.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -22,6 +23,8 @@ struct Conditions {
     delay: Duration,
     is_silent: bool,
     is_cut: bool,
+    /// Connections from before the last one are closed.
+    hang_ups: u32,
 }
 
 /// One direction of the line, which all connections share.
@@ -30,11 +33,24 @@ struct Direction {
     busy_until: Mutex<Instant>,
 }
 
+struct Target {
+    address: SocketAddr,
+    /// Each connection holds a clone.
+    holders: Arc<()>,
+}
+
+impl Target {
+    fn connections(&self) -> usize {
+        Arc::strong_count(&self.holders) - 1
+    }
+}
+
 /// It starts as fast as loopback. Every change applies at once, to open connections too, and
 /// dropping it cuts the line.
 pub(crate) struct Backhaul {
     pub(crate) address: SocketAddr,
     conditions: watch::Sender<Conditions>,
+    targets: Arc<[Target]>,
     _proxy: JoinSet<()>,
 }
 
@@ -43,8 +59,17 @@ impl Backhaul {
     /// its address. The command line still goes straight there. A meter of that very service needs
     /// `--station-address` for UDP, which the proxy does not carry.
     pub(crate) async fn in_front_of(system: &System, name: &str) -> Self {
+        Self::in_front_of_replicas(system, name, &[]).await
+    }
+
+    /// The same for a service that also runs at `others`.
+    pub(crate) async fn in_front_of_replicas(
+        system: &System,
+        name: &str,
+        others: &[SocketAddr],
+    ) -> Self {
         let direct = system.cluster.address(name).unwrap();
-        let backhaul = Self::to(direct).await;
+        let backhaul = Self::to_any_of(&[&[direct], others].concat()).await;
         let path = system.cluster.context_path();
         let mut context = std::fs::read_to_string(&path).unwrap();
         if !context.contains("[addresses]\n") {
@@ -58,23 +83,34 @@ impl Backhaul {
     }
 
     pub(crate) async fn to(target: SocketAddr) -> Self {
+        Self::to_any_of(&[target]).await
+    }
+
+    /// Each connection goes to the target that has the fewest, of those that take it.
+    pub(crate) async fn to_any_of(addresses: &[SocketAddr]) -> Self {
+        let target = |&address| Target {
+            address,
+            holders: Arc::default(),
+        };
+        let targets: Arc<[Target]> = addresses.iter().map(target).collect();
         let listener = TcpListener::bind(free_address()).await.unwrap();
         let (address, conditions) = (listener.local_addr().unwrap(), watch::Sender::default());
         let directions = Arc::new([(); 2].map(|()| Direction {
             conditions: conditions.subscribe(),
             busy_until: Mutex::new(Instant::now()),
         }));
-        let mut proxy = JoinSet::new();
+        let (mut proxy, candidates) = (JoinSet::new(), targets.clone());
         proxy.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((caller, _)) = listener.accept().await {
                 while connections.try_join_next().is_some() {}
-                connections.spawn(connect(caller, target, directions.clone()));
+                connections.spawn(connect(caller, candidates.clone(), directions.clone()));
             }
         });
         Self {
             address,
             conditions,
+            targets,
             _proxy: proxy,
         }
     }
@@ -95,6 +131,15 @@ impl Backhaul {
         self.conditions.send_modify(|line| line.is_cut = true);
     }
 
+    /// Closes every connection, and takes new ones as before.
+    pub(crate) fn hang_up(&self) {
+        self.conditions.send_modify(|line| line.hang_ups += 1);
+    }
+
+    pub(crate) fn is_connected_to_every_target(&self) -> bool {
+        self.targets.iter().all(|target| target.connections() > 0)
+    }
+
     /// Leaves connections open and carries nothing, so that only a time-out can tell.
     pub(crate) fn silence(&self) {
         self.conditions.send_modify(|line| line.is_silent = true);
@@ -107,10 +152,22 @@ impl Backhaul {
     }
 }
 
-async fn connect(caller: TcpStream, target: SocketAddr, directions: Arc<[Direction; 2]>) {
+async fn least_busy(targets: &[Target]) -> std::io::Result<(TcpStream, Arc<()>)> {
+    let mut targets = Vec::from_iter(targets);
+    targets.sort_by_key(|target| target.connections());
+    for target in targets {
+        let holder = target.holders.clone();
+        if let Ok(server) = TcpStream::connect(target.address).await {
+            return Ok((server, holder));
+        }
+    }
+    Err(std::io::ErrorKind::ConnectionRefused.into())
+}
+
+async fn connect(caller: TcpStream, targets: Arc<[Target]>, directions: Arc<[Direction; 2]>) {
     let [up, down] = &*directions;
     let carry = async {
-        let server = TcpStream::connect(target).await?;
+        let (server, _holder) = least_busy(&targets).await?;
         caller.set_nodelay(true)?;
         server.set_nodelay(true)?;
         let ((from_caller, to_caller), (from_server, to_server)) =
@@ -121,9 +178,10 @@ async fn connect(caller: TcpStream, target: SocketAddr, directions: Arc<[Directi
         )
     };
     let mut conditions = up.conditions.clone();
+    let hang_ups = conditions.borrow().hang_ups;
     tokio::select! {
         biased;
-        _ = conditions.wait_for(|line| line.is_cut) => {}
+        _ = conditions.wait_for(|line| line.is_cut || line.hang_ups != hang_ups) => {}
         _ = carry => {}
     }
 }

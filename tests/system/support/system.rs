@@ -63,7 +63,10 @@ impl System {
     }
 
     pub(crate) fn use_database(&mut self, name: &str) {
-        let database = database::fresh();
+        self.use_this_database(name, database::fresh());
+    }
+
+    pub(crate) fn use_this_database(&mut self, name: &str, database: Database) {
         let variables = database::variables(&database).into_iter();
         self.cluster
             .environment
