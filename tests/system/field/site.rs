@@ -96,7 +96,7 @@ impl Site {
             Storage::Replicated => Some(Replicas::plan(&mut system).await),
         };
         system.cluster.start().await.unwrap();
-        system.add(Role::Aggregator, "east", "provider").await;
+        system.add(Role::Aggregator, "east", "").await;
         system.add(Role::Gateway, REVOCABLE, "east").await;
         system.add(Role::Gateway, "building", "gateway").await;
 
