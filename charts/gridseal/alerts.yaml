@@ -10,6 +10,17 @@ groups:
           summary: "{{ $labels.instance }} does not answer"
           description: Read its log. The services below it keep its data until it is back.
 
+      # A pod that cannot be scheduled is no target, and so is never down.
+      - alert: GridsealMissing
+        expr: |
+          count by (namespace, service) (max_over_time(up{job="gridseal"}[1d]))
+          unless count by (namespace, service) (up{job="gridseal"})
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Prometheus has lost every target of the Gridseal service {{ $labels.service }}"
+          description: Look for a pod that is Pending. If the service was removed on purpose, this ends within a day.
+
       - alert: GridsealDiskFull
         expr: gridseal_disk_full == 1
         for: 1m

@@ -13,6 +13,9 @@ fullnameOverride: ""
 # manifests are rendered without a cluster, as by `helm template` or Argo CD.
 existingSecret: ""
 
+# Listen on IPv6 as well as IPv4. A cluster with IPv6 alone needs it.
+ipv6: false
+
 # What holds for every service, unless its own entry has the same key.
 defaults:
   resources:
@@ -24,8 +27,9 @@ defaults:
     # The cluster's default if empty.
     storageClass: ""
   # Not for the CA. `allowFrom` is a list of NetworkPolicy peers; anyone if empty. There are also
-  # `externalTrafficPolicy` and `nodePort`. Give a gateway or aggregator of type NodePort its own
-  # `nodePort`, or TCP and UDP may get different ports.
+  # `externalTrafficPolicy`, `ipFamilyPolicy`, `loadBalancerClass` and `nodePort`. Give a gateway or
+  # aggregator of type NodePort its own `nodePort`, or TCP and UDP may get different ports.
+  # `tcpOnly: true` leaves UDP out, and then the meters must use gRPC.
   service:
     type: ClusterIP
     annotations: {}
@@ -33,11 +37,15 @@ defaults:
   extraArgs: []
   # Such as OTEL_EXPORTER_OTLP_ENDPOINT.
   extraEnv: []
+  # Such as a collector's CA certificate.
+  extraVolumes: []
+  extraVolumeMounts: []
   podAnnotations: {}
   nodeSelector: {}
   tolerations: []
   affinity: {}
 
+# On OpenShift, which chooses them itself, set runAsUser, runAsGroup and fsGroup to null.
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 65532

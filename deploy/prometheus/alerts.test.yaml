@@ -60,3 +60,13 @@ tests:
           - {labels: '{alertname="GridsealCertificateAboutToExpire",instance="bad"}', value: 1}
           - {labels: '{alertname="GridsealRootExpiring",instance="bad"}', value: 1}
           - {labels: '{alertname="GridsealRootAboutToExpire",instance="bad"}', value: 1}
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="gridseal",service="bad",instance="a"}', values: 1x30 stale}
+      - {series: 'up{job="gridseal",service="good",instance="b"}', values: 1x30 stale}
+      - {series: 'up{job="gridseal",service="good",instance="c"}', values: _x32 1x28}
+    promql_expr_test:
+      - expr: count by (alertname, service) (ALERTS{alertstate="firing"})
+        eval_time: 1h
+        exp_samples:
+          - {labels: '{alertname="GridsealMissing",service="bad"}', value: 1}

@@ -5,6 +5,7 @@
 {{- $services := include "gridseal.services" $root | fromJsonArray }}
 {{- $isRegistry := eq $service.role "registry" }}
 {{- $database := $service.database | default dict }}
+{{- $host := ternary "[::]" "0.0.0.0" (not (empty $root.Values.ipv6)) }}
 {{- $annotations := deepCopy ($service.podAnnotations | default dict) }}
 {{- /* Each pod sees only the secrets that it needs. */}}
 {{- $keys := list (printf "join-%s" $service.name) }}
@@ -49,8 +50,8 @@ spec:
         - serve
         - {{ $service.role }}
         - --dir=/var/lib/gridseal/data
-        - --listen=0.0.0.0:{{ $service.port }}
-        - --monitor-listen=0.0.0.0:9400
+        - --listen={{ $host }}:{{ $service.port }}
+        - --monitor-listen={{ $host }}:9400
         {{- if eq $service.role "ca" }}
         - --advertise={{ $service.address }}
         - --passphrase-file=/etc/gridseal/secrets/ca-passphrase
@@ -115,6 +116,9 @@ spec:
         {{- if $database.caKey }}
         - {name: database, mountPath: /etc/gridseal/database, readOnly: true}
         {{- end }}
+        {{- with $service.extraVolumeMounts }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
   volumes:
     - name: secrets
       secret:
@@ -138,6 +142,9 @@ spec:
         secretName: {{ $database.secret | quote }}
         items:
           - {key: {{ $database.caKey | quote }}, path: ca.pem}
+    {{- end }}
+    {{- with $service.extraVolumes }}
+    {{- toYaml . | nindent 4 }}
     {{- end }}
 {{- end }}
 

@@ -11,8 +11,10 @@ metadata:
   {{- end }}
 spec:
   type: {{ $exposure.type }}
-  {{- with $exposure.externalTrafficPolicy }}
-  externalTrafficPolicy: {{ . }}
+  {{- range $key := list "externalTrafficPolicy" "ipFamilyPolicy" "loadBalancerClass" }}
+  {{- with get $exposure $key }}
+  {{ $key }}: {{ . | quote }}
+  {{- end }}
   {{- end }}
   selector:
     {{- include "gridseal.selector" (list $ .) | nindent 4 }}
@@ -25,7 +27,7 @@ spec:
       {{- with $exposure.nodePort }}
       nodePort: {{ . }}
       {{- end }}
-    {{- if has .role (list "gateway" "aggregator") }}
+    {{- if and (has .role (list "gateway" "aggregator")) (not $exposure.tcpOnly) }}
     # A meter is told one address for both transports.
     - name: meters
       port: {{ .port }}

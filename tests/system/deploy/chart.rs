@@ -9,6 +9,12 @@ use crate::support::Program;
 
 pub(super) const SCALED_OUT: &str = "--values ci/scaled-out-values.yaml";
 
+const UNUSUAL_CLUSTER: &str = r#"--set ipv6=true,defaults.service.type=LoadBalancer,defaults.service.tcpOnly=true
+    --set defaults.service.ipFamilyPolicy=PreferDualStack,defaults.service.loadBalancerClass=example.org/tcp
+    --set podSecurityContext.runAsUser=null,podSecurityContext.runAsGroup=null,podSecurityContext.fsGroup=null
+    --set-json defaults.extraVolumes=[{"name":"otlp","configMap":{"name":"otlp-ca"}}]
+    --set-json defaults.extraVolumeMounts=[{"name":"otlp","mountPath":"/etc/otlp"}]"#;
+
 pub(super) fn helm(words: &str) -> Program {
     let mut helm = Program::new("helm").words(words);
     (helm.0)
@@ -55,7 +61,7 @@ async fn it_passes_the_linter_and_the_kubernetes_schemas() {
     let exposed = r#"--set existingSecret=own,registry.advertise=grid.example:7401,defaults.service.type=NodePort
         --set registry.database.secret=db,registry.database.caKey=ca.crt,registry.service.nodePort=30401
         --set-json defaults.service.allowFrom=[{"ipBlock":{"cidr":"192.0.2.0/24"}}]"#;
-    for flags in ["", SCALED_OUT, exposed] {
+    for flags in ["", SCALED_OUT, exposed, UNUSUAL_CLUSTER] {
         helm("lint --strict .").words(flags).succeeds().await;
         let objects = render(flags, dir.path()).await;
         // The Prometheus Operator's kinds are not among the schemas.
@@ -136,6 +142,32 @@ async fn scaling_out_brings_budgets_an_autoscaler_and_the_alert_rules() {
         named(&objects, "PrometheusRule", "pilot-gridseal")["spec"],
         rules[0]
     );
+}
+
+#[tokio::test]
+#[ignore = "needs the tools of .ci/tools"]
+async fn it_adapts_to_ipv6_openshift_and_a_load_balancer_without_udp() {
+    let dir = tempfile::tempdir().unwrap();
+    let objects = render(UNUSUAL_CLUSTER, dir.path()).await;
+    let service = &named(&objects, "Service", "pilot-gridseal-gateway")["spec"];
+    assert_eq!(items(&service["ports"]).len(), 1);
+    assert_eq!(service["loadBalancerClass"], "example.org/tcp");
+    assert_eq!(service["ipFamilyPolicy"], "PreferDualStack");
+
+    let pod = &pod_of(named(&objects, "StatefulSet", "pilot-gridseal-gateway")).unwrap()["spec"];
+    let container = &pod["containers"][0];
+    for flag in ["--listen=[::]:7402", "--monitor-listen=[::]:9400"] {
+        assert!(
+            items(&container["args"]).contains(&flag.into()),
+            "{container}"
+        );
+    }
+    for list in [&pod["volumes"], &container["volumeMounts"]] {
+        assert_eq!(items(list).last().unwrap()["name"], "otlp");
+    }
+    for id in ["runAsUser", "runAsGroup", "fsGroup"] {
+        assert_eq!(pod["securityContext"].get(id), None);
+    }
 }
 
 #[tokio::test]
