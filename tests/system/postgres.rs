@@ -1,5 +1,6 @@
 //! What is particular to PostgreSQL. One of these restarts the server, so they run one at a time.
 
+mod dashboards;
 mod failover;
 
 use std::net::SocketAddr;
