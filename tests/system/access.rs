@@ -127,6 +127,27 @@ fn every_method() -> Vec<String> {
 }
 
 /// Calls any method with one empty message.
+#[tokio::test]
+async fn health_is_given_for_each_service_of_the_server_and_no_other() {
+    let system = System::start().await;
+    let connection = system.cluster.connect().await.unwrap();
+    let provider = connection.service("provider").await.unwrap();
+    let channel = connection.channel(&provider).await.unwrap();
+    let mut health = tonic_health::pb::health_client::HealthClient::new(channel);
+    let mut check = async |service: &str| {
+        let request = tonic_health::pb::HealthCheckRequest {
+            service: service.into(),
+        };
+        let answer = health.check(request).await.map_err(|status| status.code());
+        answer.map(|answer| answer.into_inner().status().as_str_name())
+    };
+    assert_eq!(check("gridseal.v1.ReadingService").await, Ok("SERVING"));
+    assert_eq!(
+        check("gridseal.v1.MeterService").await,
+        Err(tonic::Code::NotFound)
+    );
+}
+
 async fn call(channel: Channel, path: &str) -> Result<(), Status> {
     let mut grpc = tonic::client::Grpc::new(channel);
     grpc.ready()

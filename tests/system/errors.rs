@@ -193,3 +193,58 @@ async fn flags_beat_variables_which_beat_the_file_and_an_unknown_key_is_an_error
     .unwrap();
     one_line(serve("", None), &["ca.toml", "`lisen` is not a setting"]).await;
 }
+
+#[tokio::test]
+async fn a_mistyped_name_a_cut_list_and_a_running_provider() {
+    let mut system = System::planned();
+    system.cluster.start().await.unwrap();
+    one_line(system.cli("alarms list nosuch"), &["nosuch"]).await;
+    for flag in ["--station", "--provider"] {
+        let list = system.cli("meter list").arg(flag).arg("gatway");
+        one_line(list, &["no service", "gatway"]).await;
+    }
+    let migrate = "migrate --dir provider --database-url postgres://localhost/unused";
+    let said = system
+        .cli(migrate)
+        .fails(&["in use by another process"])
+        .await;
+    assert!(!said.contains("only a registry"), "{said}");
+
+    let meter = system.meter("m", "").await;
+    assert_eq!(
+        system.cli("alarms list m").json().await["alarms"],
+        serde_json::json!([])
+    );
+    for kind in ["tamper", "power-lost"] {
+        meter.command(&format!("alarm {kind}")).succeeds().await;
+    }
+    meter.once("").succeeds().await;
+    let says_more = async |limit: u32| {
+        let output = system
+            .cli(&format!("alarms list m --limit {limit}"))
+            .output()
+            .await;
+        String::from_utf8_lossy(&output.stderr).contains("raise --limit")
+    };
+    crate::support::eventually("the list is cut", async || says_more(1).await).await;
+    assert!(!says_more(100).await);
+}
+
+#[tokio::test]
+async fn a_failure_keeps_its_exit_code_when_nobody_reads_it() {
+    use crate::support::{GRIDSEAL, METER};
+    for (path, words) in [
+        (GRIDSEAL, "status --context nowhere.toml"),
+        (METER, "inspect nowhere.csv"),
+    ] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let status = Program::new(path)
+            .words(words)
+            .0
+            .stderr(writer)
+            .status()
+            .await;
+        assert_eq!(status.unwrap().code(), Some(1));
+    }
+}

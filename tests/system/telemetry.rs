@@ -15,10 +15,12 @@ use opentelemetry_proto::tonic::collector::trace::v1::{
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
 use opentelemetry_proto::tonic::trace::v1::Span;
 use prost::Message;
+use tokio::io::AsyncReadExt;
 use tokio::net::TcpListener;
+use tokio_rustls::rustls;
 use tonic::transport::server::TcpIncoming;
 
-use crate::support::{System, eventually, free_address, http};
+use crate::support::{PATIENCE, System, eventually, free_address, http};
 
 /// The spans that have come, each with its service's name.
 #[derive(Clone, Default)]
@@ -178,6 +180,61 @@ async fn traces_and_metrics_go_over_http_by_default() {
             .all(|name| names.lock().unwrap().contains(*name))
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_collector_may_have_a_certificate_of_a_private_ca() {
+    let mut root = rcgen::CertificateParams::default();
+    root.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    let root =
+        rcgen::CertifiedIssuer::self_signed(root, rcgen::KeyPair::generate().unwrap()).unwrap();
+    let (key, own) = (
+        rcgen::KeyPair::generate().unwrap(),
+        rcgen::CertificateParams::new(["127.0.0.1".into()]),
+    );
+    let chain = vec![own.unwrap().signed_by(&key, &root).unwrap().der().clone()];
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let mut tls = rustls::ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(chain, key.serialize_der().try_into().unwrap())
+        .unwrap();
+    tls.alpn_protocols = vec!["h2".into(), "http/1.1".into()];
+    let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(tls));
+
+    for (protocol, scheme, opening) in [
+        ("http/protobuf", "https://", b"POST"),
+        ("grpc", "", b"PRI "),
+    ] {
+        let (mut system, listener) = (
+            System::planned(),
+            TcpListener::bind("127.0.0.1:0").await.unwrap(),
+        );
+        std::fs::write(system.path("root.pem"), root.pem()).unwrap();
+        let variables = [
+            (
+                "EXPORTER_OTLP_ENDPOINT",
+                format!("{scheme}{}", listener.local_addr().unwrap()),
+            ),
+            (
+                "EXPORTER_OTLP_CERTIFICATE",
+                system.path("root.pem").display().to_string(),
+            ),
+            ("EXPORTER_OTLP_PROTOCOL", protocol.into()),
+            ("METRIC_EXPORT_INTERVAL", "100".into()),
+        ];
+        system.cluster.environment = variables
+            .map(|(name, value)| (format!("OTEL_{name}"), value))
+            .into();
+        system.launch("ca").await;
+        let first_request = async {
+            let mut caller = acceptor.accept(listener.accept().await?.0).await?;
+            caller.read_u32().await
+        };
+        let said = tokio::time::timeout(PATIENCE, first_request).await.unwrap();
+        assert_eq!(&said.unwrap().to_be_bytes(), opening);
+    }
 }
 
 #[tokio::test]

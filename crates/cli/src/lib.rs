@@ -1,5 +1,9 @@
 //! The `gridseal` command: it runs the services, and is the operator's way to them.
 
+// The standard macro panics once the reader has gone, as `head` does.
+#[macro_use(eprintln)]
+extern crate anstream;
+
 mod arguments;
 pub mod cluster;
 mod commands;

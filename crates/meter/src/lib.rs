@@ -1,6 +1,10 @@
 //! The meter agent. It keeps what it reads in a durable outbox, delivers that to its station, and
 //! carries out its provider's commands.
 
+// The standard macro panics once the reader has gone, as `head` does.
+#[macro_use(eprintln)]
+extern crate anstream;
+
 mod agent;
 mod alarms;
 mod cli;

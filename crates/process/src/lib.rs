@@ -1,5 +1,9 @@
 //! What every program needs: its settings, its logs, its signals, retries, and how it reports a failure.
 
+// The standard macro panics once the reader has gone, as `head` does.
+#[macro_use(eprintln)]
+extern crate anstream;
+
 mod backoff;
 pub mod settings;
 

@@ -1,27 +1,24 @@
 //! Gets a service's metrics and spans out: over OTLP when the standard `OTEL_*` variables ask for
 //! it, and on a plain HTTP port for Prometheus and for probes.
 
+mod collector;
 mod monitor;
 
 use anyhow::{Context, Result};
 use opentelemetry::{KeyValue, global};
-use opentelemetry_otlp::{MetricExporter, SpanExporter, WithTonicConfig};
+use opentelemetry_otlp::{MetricExporter, SpanExporter};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::SdkTracerProvider;
-use tonic::transport::ClientTlsConfig;
+
+use crate::collector::{Collector, variable};
 
 /// The installed exporters.
 pub struct Telemetry {
     prometheus: prometheus::Registry,
     metrics: SdkMeterProvider,
     traces: Option<SdkTracerProvider>,
-}
-
-enum Protocol {
-    Grpc,
-    Http,
 }
 
 impl Telemetry {
@@ -34,9 +31,7 @@ impl Telemetry {
         {
             resource = resource.with_service_name(service_name.to_owned());
         }
-        let (resource, tls) = (resource.build(), || {
-            ClientTlsConfig::new().with_enabled_roots()
-        });
+        let resource = resource.build();
         let unusable = "cannot export over OTLP; check the OTEL_* variables";
 
         let prometheus = prometheus::Registry::new();
@@ -47,14 +42,14 @@ impl Telemetry {
         let mut metrics = SdkMeterProvider::builder()
             .with_resource(resource.clone())
             .with_reader(scraped.build()?);
-        if let Some((protocol, is_tls)) = wanted("METRICS")? {
-            let exporter = match protocol {
-                Protocol::Grpc if is_tls => MetricExporter::builder()
-                    .with_tonic()
-                    .with_tls_config(tls())
+        if let Some(collector) = Collector::of("METRICS")? {
+            let exporter = match collector.speaks_grpc {
+                true => collector
+                    .over_grpc(MetricExporter::builder().with_tonic())
                     .build(),
-                Protocol::Grpc => MetricExporter::builder().with_tonic().build(),
-                Protocol::Http => MetricExporter::builder().with_http().build(),
+                false => collector
+                    .over_http(MetricExporter::builder().with_http())?
+                    .build(),
             };
             metrics = metrics.with_periodic_exporter(exporter.context(unusable)?);
         }
@@ -62,14 +57,14 @@ impl Telemetry {
         global::set_meter_provider(metrics.clone());
 
         let mut traces = None;
-        if let Some((protocol, is_tls)) = wanted("TRACES")? {
-            let exporter = match protocol {
-                Protocol::Grpc if is_tls => SpanExporter::builder()
-                    .with_tonic()
-                    .with_tls_config(tls())
+        if let Some(collector) = Collector::of("TRACES")? {
+            let exporter = match collector.speaks_grpc {
+                true => collector
+                    .over_grpc(SpanExporter::builder().with_tonic())
                     .build(),
-                Protocol::Grpc => SpanExporter::builder().with_tonic().build(),
-                Protocol::Http => SpanExporter::builder().with_http().build(),
+                false => collector
+                    .over_http(SpanExporter::builder().with_http())?
+                    .build(),
             };
             let provider = SdkTracerProvider::builder()
                 .with_resource(resource)
@@ -96,37 +91,4 @@ impl Telemetry {
         };
         let _ = tokio::task::spawn_blocking(flush).await;
     }
-}
-
-fn variable(name: &str) -> Option<String> {
-    std::env::var(format!("OTEL_{name}"))
-        .ok()
-        .filter(|value| !value.is_empty())
-}
-
-/// How to export `signal`, and whether over TLS. Nothing leaves unless an endpoint or an exporter is named.
-fn wanted(signal: &str) -> Result<Option<(Protocol, bool)>> {
-    let setting = |name: &str| {
-        variable(&format!("EXPORTER_OTLP_{signal}_{name}"))
-            .or_else(|| variable(&format!("EXPORTER_OTLP_{name}")))
-    };
-    let is_named = variable(&format!("{signal}_EXPORTER"))
-        .map_or(setting("ENDPOINT").is_some(), |list| {
-            list.split(',').any(|name| name.trim() == "otlp")
-        });
-    if !is_named || variable("SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true"))
-    {
-        return Ok(None);
-    }
-    let protocol = match setting("PROTOCOL").as_deref() {
-        None | Some("http/protobuf") => Protocol::Http,
-        Some("grpc") => Protocol::Grpc,
-        Some(other) => {
-            anyhow::bail!("OTEL_EXPORTER_OTLP_PROTOCOL is {other:?}; choose grpc or http/protobuf")
-        }
-    };
-    Ok(Some((
-        protocol,
-        setting("ENDPOINT").is_some_and(|endpoint| endpoint.starts_with("https:")),
-    )))
 }

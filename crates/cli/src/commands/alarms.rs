@@ -5,7 +5,9 @@ use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt};
 use gridseal_api::names;
 use gridseal_api::v1::alarm_service_client::AlarmServiceClient;
-use gridseal_api::v1::{Alarm, AlarmKind, ListAlarmsRequest, Member, WatchAlarmsRequest};
+use gridseal_api::v1::{
+    Alarm, AlarmKind, GetMeterRequest, ListAlarmsRequest, Member, WatchAlarmsRequest,
+};
 use serde_json::{Value, json};
 
 use crate::output::{self, Output};
@@ -44,17 +46,20 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             limit,
             provider,
         } => {
-            let alarms = newest(
-                connection,
-                provider.as_deref(),
-                meter.unwrap_or_default(),
-                limit,
-            )
-            .await?;
+            let (meter, one_more) = (meter.unwrap_or_default(), limit.saturating_add(1));
+            let alarms = newest(connection, provider.as_deref(), meter.clone(), one_more).await?;
+            if alarms.is_empty() && !meter.is_empty() {
+                check_known(connection, meter).await?;
+            }
+            let shown = alarms.iter().take(limit);
             output.table(
                 "alarms",
-                alarms.iter().map(|(provider, alarm)| row(provider, alarm)),
-            )
+                shown.map(|(provider, alarm)| row(provider, alarm)),
+            )?;
+            if alarms.len() > limit {
+                eprintln!("there are older ones; raise --limit to see them");
+            }
+            Ok(())
         }
         Command::Watch { after, provider } => {
             let providers = connection.providers(provider.as_deref()).await?;
@@ -67,6 +72,15 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             .map(drop)
         }
     }
+}
+
+/// A mistyped name must not pass for a meter without alarms. A scoped login cannot tell one from a
+/// former customer.
+async fn check_known(connection: &Connection, name: String) -> Result<()> {
+    if let (None, Ok(mut registry)) = (connection.scope(), connection.registry().await) {
+        registry.get_meter(GetMeterRequest { name }).await?;
+    }
+    Ok(())
 }
 
 /// The latest alarms of one provider or of all, each with its provider's name. `meter` may be empty.

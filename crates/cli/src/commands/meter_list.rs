@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt};
 use gridseal_api::v1::activity_service_client::ActivityServiceClient;
 use gridseal_api::v1::{GetLastSeenRequest, LastSeen, ListMetersRequest, Meter, Standing};
@@ -54,6 +54,7 @@ pub(crate) struct Options {
 }
 
 pub(super) async fn run(options: Options, connection: &Connection, output: Output) -> Result<()> {
+    check_known(connection, [&options.station, &options.provider]).await?;
     let standing = (options.standing)
         .and_then(|name| Standing::from_str_name(&format!("STANDING_{}", name.to_uppercase())));
     let request = ListMetersRequest {
@@ -92,6 +93,23 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
         }
     }
     sheet.finish()
+}
+
+/// A mistyped name must not pass for a service without meters. A scoped login does not see them all.
+async fn check_known(connection: &Connection, services: [&Option<String>; 2]) -> Result<()> {
+    for name in services.into_iter().flatten() {
+        if connection.scope().is_none() && !name.is_empty() {
+            let members = connection.members().await?;
+            ensure!(
+                members
+                    .iter()
+                    .any(|member| member.name.eq_ignore_ascii_case(name)),
+                "there is no service {}; `gridseal service list` shows the names",
+                names::quote(name)
+            );
+        }
+    }
+    Ok(())
 }
 
 /// Asks each meter's provider when it last heard from the meter.

@@ -29,8 +29,12 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     let (role, format, migrations, source) =
         match Store::open(dir, gridseal_registry::STORE, CACHE_BYTES) {
             Err(Error::WrongKind { .. }) => {
-                let source = Store::open(dir, gridseal_provider::STORE, CACHE_BYTES)
-                    .context("only a registry or a provider can move")?;
+                let source = match Store::open(dir, gridseal_provider::STORE, CACHE_BYTES) {
+                    wrong @ Err(Error::WrongKind { .. }) => {
+                        wrong.context("only a registry or a provider can move")?
+                    }
+                    source => source?,
+                };
                 (
                     Role::Provider,
                     gridseal_provider::STORE,

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use gridseal_protocol::reading::{Channel, Quality, Quantity, Reading};
 use quick_xml::escape::escape;
-use sha2::{Digest, Sha256};
+use uuid::Uuid;
 
 use super::{Encode, ExportError, ExportOptions, Item};
 use crate::names;
@@ -23,7 +23,10 @@ pub(super) struct Feed {
     services: Vec<u8>,
     /// The open channel, and the address of its meter reading.
     series: Option<(Channel, String)>,
-    series_count: u64,
+    /// The channels that the meter has opened, once for each time.
+    opened: Vec<Channel>,
+    /// What the values are summed by, since sums of other periods are another meter reading.
+    period: String,
     block: Vec<Reading>,
 }
 
@@ -75,7 +78,10 @@ impl Feed {
             meter: String::new(),
             services: Vec::new(),
             series: None,
-            series_count: 0,
+            opened: Vec::new(),
+            period: options.period.map_or("reading".into(), |period| {
+                format!("{period:?}").to_lowercase()
+            }),
             block: Vec::new(),
         })
     }
@@ -114,6 +120,28 @@ impl Feed {
         )
     }
 
+    /// The same in every export, whatever else that holds, since importers merge by it.
+    fn name_series(&mut self, channel: Channel) -> String {
+        let Channel {
+            device,
+            quantity,
+            kind,
+            tariff,
+        } = channel;
+        let (quantity, kind) = (names::quantity(quantity), names::kind(kind));
+        let name = format!("{quantity}-{kind}-{device}-{tariff}-by-{}", self.period);
+        let before = self
+            .opened
+            .iter()
+            .filter(|opened| **opened == channel)
+            .count();
+        self.opened.push(channel);
+        match before {
+            0 => name,
+            _ => format!("{name}-{before}"),
+        }
+    }
+
     fn open_series(&mut self, out: &mut dyn Write, channel: Channel) -> io::Result<()> {
         let Codes {
             service,
@@ -136,9 +164,9 @@ impl Feed {
             );
             self.entry(out, &point, &[&readings], &self.meter, &content)?;
         }
-        self.series_count += 1;
-        let address = format!("{readings}/{}", self.series_count);
-        let reading_type = format!("{ROOT}/ReadingType/{}", self.series_count);
+        let series = self.name_series(channel);
+        let address = format!("{readings}/{series}");
+        let reading_type = format!("{ROOT}/ReadingType/{}:{series}", path_segment(&self.meter));
         let blocks = format!("{address}/IntervalBlock");
         self.entry(
             out,
@@ -230,6 +258,7 @@ impl Encode for Feed {
         if meter != self.meter {
             meter.clone_into(&mut self.meter);
             self.services.clear();
+            self.opened.clear();
         }
         if !is_same_series || goes_back {
             self.open_series(out, reading.channel)?;
@@ -244,17 +273,9 @@ impl Encode for Feed {
     }
 }
 
-/// A UUID of version 8 from `name`, so that a resource has the same id in every export.
-fn urn(name: &str) -> String {
-    let mut bytes = Sha256::digest(name);
-    bytes[6] = bytes[6] & 0x0f | 0x80;
-    bytes[8] = bytes[8] & 0x3f | 0x80;
-    format!(
-        "urn:uuid:{}",
-        [0..4, 4..6, 6..8, 8..10, 10..16]
-            .map(|part| hex::encode(&bytes[part]))
-            .join("-")
-    )
+/// A UUID of version 5, so that a resource has the same id in every export.
+fn urn(name: &str) -> impl std::fmt::Display {
+    Uuid::new_v5(&Uuid::NAMESPACE_URL, name.as_bytes()).urn()
 }
 
 fn path_segment(text: &str) -> String {

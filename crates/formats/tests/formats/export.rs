@@ -137,3 +137,24 @@ fn what_would_come_out_wrong_is_refused() {
         Err(ExportError::Unrepresentable(_))
     ));
 }
+
+#[test]
+fn a_green_button_resource_has_one_id_whatever_else_is_exported() {
+    let entries = |meters: &[(&str, &[Reading])]| {
+        let feed = export(options(ExportFormat::GreenButton), meters).unwrap();
+        let feed = feed.trim_end().strip_suffix("</feed>").unwrap();
+        Vec::from_iter(feed.split("<entry>").skip(1).map(str::to_owned))
+    };
+    let mut only_export = home();
+    only_export.retain(|reading| reading.channel.quantity == Export);
+    let alone = entries(&[("home", &only_export)]);
+    let together = entries(&[("a shop", &shop()), ("home", &home())]);
+    assert!(alone.len() > 3 && alone.iter().all(|entry| together.contains(entry)));
+
+    let ids = together
+        .iter()
+        .map(|entry| &entry["<id>urn:uuid:".len()..][..36]);
+    let ids = std::collections::BTreeSet::from_iter(ids);
+    assert_eq!(ids.len(), together.len());
+    assert!(ids.iter().all(|id| &id[14..15] == "5"), "{ids:?}");
+}

@@ -17,6 +17,7 @@ use gridseal_api::v1::operations_service_server::OperationsServiceServer;
 use gridseal_client::Peer;
 use tonic::service::Routes;
 use tonic::transport::Server;
+use tonic_health::ServingStatus;
 
 use self::connection::Caller;
 pub use self::listener::{Listener, bind_error};
@@ -44,7 +45,12 @@ pub async fn serve(
     routes: Routes,
     operations: Operations,
 ) -> Result<()> {
-    let (_, health) = tonic_health::server::health_reporter();
+    let (reporter, health) = tonic_health::server::health_reporter();
+    for service in policy::services(node.identity().role()) {
+        reporter
+            .set_service_status(service, ServingStatus::Serving)
+            .await;
+    }
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(gridseal_api::DESCRIPTORS)
