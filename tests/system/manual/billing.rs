@@ -1,23 +1,15 @@
 //! docs/billing.md.
 
-use super::{Page, running_system};
-use crate::support::{Shell, repository};
+use super::{Page, running_system, save};
 
-/// Writes the page's blocks in `language` to `files`, in order.
-fn save(shell: &Shell, language: &str, files: [&str; 2]) {
-    let text = std::fs::read_to_string(repository("docs/billing.md")).unwrap();
-    let fence = format!("```{language}\n");
-    for (file, block) in files.iter().zip(text.split(&fence).skip(1)) {
-        shell.write(file, block.split_once("```").unwrap().0);
-    }
-}
+const PAGE: &str = "docs/billing.md";
 
 #[tokio::test]
 #[ignore = "needs root"]
 async fn billing() {
-    let (mut page, shell) = (Page::open("docs/billing.md"), running_system().await);
-    save(&shell, "csv", ["homes.csv", "prices.csv"]);
-    save(&shell, "toml", ["tariff.toml", "dynamic.toml"]);
+    let (mut page, shell) = (Page::open(PAGE), running_system().await);
+    save(&shell, PAGE, "csv", &["homes.csv", "prices.csv"]);
+    save(&shell, PAGE, "toml", &["tariff.toml", "dynamic.toml"]);
 
     let [add, set, import, list] = page.commands("Homes");
     let first = shell.run(add).await;

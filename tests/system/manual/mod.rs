@@ -10,6 +10,7 @@ mod ports;
 mod postgresql;
 mod readings;
 mod readme;
+mod tutorial;
 mod usage;
 
 use std::collections::VecDeque;
@@ -31,6 +32,7 @@ const RUN: &[&str] = &[
     "docs/ports.md",
     "docs/postgresql.md",
     "docs/readings.md",
+    "docs/tutorial.md",
     "docs/use.md",
     "examples/python-meter/README.md",
 ];
@@ -98,6 +100,15 @@ impl Drop for Page {
     fn drop(&mut self) {
         let is_done = self.0.is_empty() || std::thread::panicking();
         assert!(is_done, "no test runs {:?}", self.0);
+    }
+}
+
+/// Writes the blocks in `language` of the page at `path` to `files`, in order.
+fn save(shell: &Shell, path: &str, language: &str, files: &[&str]) {
+    let text = std::fs::read_to_string(repository(path)).unwrap();
+    let fence = format!("```{language}\n");
+    for (file, block) in files.iter().zip(text.split(&fence).skip(1)) {
+        shell.write(file, block.split_once("```").unwrap().0);
     }
 }
 
