@@ -30,6 +30,62 @@ async fn the_fleet_benchmark_goes_through_every_phase() {
         .collect();
     assert_eq!(counts, [12, 12, 12, 36, 1200, 12, 36, 12]);
     assert_eq!(column(&report["processes"], "process").len(), 7);
+    assert_eq!(report["steady"]["rounds"].as_array().unwrap().len(), 4);
+}
+
+#[tokio::test]
+async fn the_steady_state_has_a_time_for_each_round_and_a_cost_for_each_service() {
+    let flags = "bench fleet --steady-only --meters 8 --aggregators 2 --history 300 --rounds 2";
+    let mut bench = Program::new(GRIDSEAL).words(flags);
+    // It is a real system's, which the benchmark must leave alone.
+    bench
+        .0
+        .env("GRIDSEAL_DATABASE_URL", "not for the benchmark");
+    let steady = &bench.json().await["steady"];
+    let rounds = steady["rounds"].as_array().unwrap();
+    assert_eq!(rounds.len(), 2);
+    for round in rounds {
+        assert!(round["reports"] == 8 && round["asks"] == 2, "{round}");
+        assert!(round["queryable_seconds"].is_f64(), "{round}");
+    }
+    assert_eq!(
+        column(&steady["costs"], "process").join(" "),
+        "ca registry provider aggregator gateway aggregator-2 gateway-2 meters"
+    );
+    assert!(
+        steady["costs"][2]["cpu_us_per_reading"].is_f64(),
+        "{steady}"
+    );
+    assert_eq!(steady["summary"]["store"], "sled");
+}
+
+mod postgres {
+    use serde_json::json;
+
+    use crate::support::{GRIDSEAL, Program, column, database};
+
+    #[tokio::test]
+    #[ignore = "needs GRIDSEAL_TEST_DATABASE_URL"]
+    async fn the_steady_state_compares_replicas_and_copy_and_leaves_nothing_behind() {
+        let server = database::fresh();
+        let flags = "bench fleet --steady-only --meters 8 --rounds 1 --aggregators 2 --replicas 2
+                     --database-delay 2ms --database-url";
+        let bench = Program::new(GRIDSEAL).words(flags).arg(&server.url);
+        let report = &bench.json().await["steady"]["postgresql"];
+        let passes = &report["passes"];
+        assert_eq!(
+            column(passes, "writer"),
+            ["one replica", "provider", "COPY"]
+        );
+        assert_eq!(passes[0]["readings_by_replica"], json!([8, 0]));
+        assert_eq!(passes[1]["readings_by_replica"], json!([4, 4]));
+        // No load can make a round trip shorter than its delay.
+        let round_trip = report["summary"]["round_trip_ms"].as_f64();
+        assert!(round_trip >= Some(2.0), "{report}");
+        let left = "SELECT count(*) FROM pg_namespace WHERE nspname LIKE 'gridseal_bench%'";
+        let psql = database::psql(&server).arg("-c").arg(left);
+        assert_eq!(psql.succeeds().await, "0");
+    }
 }
 
 #[tokio::test]

@@ -26,7 +26,7 @@ const BACKLOG_EACH: u32 = 3000;
 #[tokio::main]
 async fn main() -> Result<()> {
     let flags = format!(
-        "bench fleet --json --meters {METERS} --records {} --backlog {}",
+        "bench fleet --json --rounds 0 --meters {METERS} --records {} --backlog {}",
         METERS * u32::from(RECORDS_EACH),
         METERS * BACKLOG_EACH
     );

@@ -83,6 +83,12 @@ impl Cluster {
         self.launch(name).await
     }
 
+    /// Starts `name` as one more replica of the provider `original`, whose database it must be given.
+    pub(crate) async fn add_replica(&mut self, original: &str, name: &str) -> Result<()> {
+        fs::copy(self.token_path(original), self.token_path(name))?;
+        self.add(Role::Provider, name, "").await
+    }
+
     /// Starts one service and waits until it serves.
     pub async fn launch(&mut self, name: &str) -> Result<()> {
         let service = self.plan.get(name)?.clone();
@@ -231,9 +237,13 @@ impl Cluster {
         self.dir.join("logs").join(format!("{name}.log"))
     }
 
+    fn token_path(&self, name: &str) -> PathBuf {
+        self.dir.join(format!("{name}.token"))
+    }
+
     /// The file with the service's join token, which is asked for if there is none.
     async fn invite(&self, service: &Planned, role: Role) -> Result<PathBuf> {
-        let path = self.dir.join(format!("{}.token", service.name));
+        let path = self.token_path(&service.name);
         if !path.exists() {
             let mut registry = self.connect().await?.registry().await?;
             let Planned {

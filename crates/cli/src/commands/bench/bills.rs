@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::fleet::worker::{self, FIRST_READING, QUARTERS_A_DAY, Task, Worker};
-use super::fleet::{self, Phase, enrol, usage};
+use super::fleet::{self, Phase, enrol, site, usage};
 use crate::cluster::Cluster;
 use crate::output::Output;
 
@@ -63,6 +63,7 @@ pub(crate) struct Options {
 
 pub(super) async fn run(options: Options, output: Output) -> Result<()> {
     let measure = async |cluster: &mut Cluster, dir: &Path| {
+        cluster.start().await?;
         let mut bench = Bench {
             options: &options,
             cluster,
@@ -103,17 +104,23 @@ impl Bench<'_> {
         let profiles = enrol::fleet(
             &connection,
             0..meters,
+            "gateway",
             Suite::Ban,
             true,
             &enrolment.progress,
         )
         .await?;
         enrolment.progress.finish_and_clear();
-        let mut workers =
-            Worker::share(profiles, METERS_AT_ONCE, self.cluster.address("gateway")?).await?;
+        let mut workers = Worker::share(
+            profiles,
+            0,
+            METERS_AT_ONCE,
+            self.cluster.address("gateway")?,
+        )
+        .await?;
         let sending = Phase::begin("quarter-hours", u64::from(meters) * task.count())?;
-        fleet::perform(&mut workers, task, &sending.progress).await?;
-        fleet::until_drained(&connection).await?;
+        worker::perform(&mut workers, task, &sending.progress).await?;
+        site::until_drained(&connection).await?;
         sending.progress.finish_and_clear();
         self.note("set-up", started.elapsed(), None);
         Ok(())

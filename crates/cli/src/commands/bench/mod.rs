@@ -16,7 +16,9 @@ pub(crate) enum Command {
     #[command(after_help = "Example:\n  gridseal bench handshake")]
     Handshake(handshake::Options),
     /// Start a system of its own, and load it with a fleet
-    #[command(after_help = "Example:\n  gridseal bench fleet --meters 10000")]
+    #[command(
+        after_help = "Examples:\n  gridseal bench fleet --meters 10000\n  gridseal bench fleet --meters 10000 --steady-only --database-url postgres://localhost/scratch --database-delay 2ms"
+    )]
     Fleet(fleet::Options),
     /// Start a system of its own, and time a fleet's bills and its completeness report
     #[command(after_help = "Example:\n  gridseal bench bills --meters 1000 --days 31")]

@@ -36,6 +36,7 @@ pub(crate) fn name(number: u32) -> String {
 pub(crate) async fn fleet(
     connection: &Connection,
     numbers: Range<u32>,
+    station: &str,
     suite: Suite,
     can_seal: bool,
     progress: &ProgressBar,
@@ -50,6 +51,7 @@ pub(crate) async fn fleet(
         let settings = |number| MeterSettings {
             name: name(number),
             suite: suite.into(),
+            station: station.to_owned(),
             ..Default::default()
         };
         let meters = (first..numbers.end)

@@ -1,29 +1,35 @@
 //! Load on a system of real processes, from meters with real credentials that send real frames.
 
+mod database;
 pub(super) mod enrol;
+mod ingest;
+mod meter;
+mod phase;
+mod relay;
+pub(super) mod site;
+mod steady;
 pub(super) mod usage;
 pub(super) mod worker;
 
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use gridseal_api::time;
-use gridseal_api::v1::operations_service_client::OperationsServiceClient;
-use gridseal_api::v1::reading_service_client::ReadingServiceClient;
-use gridseal_api::v1::{GetStatusRequest, GetSummaryRequest, Suite, TimeRange};
-use indicatif::{ProgressBar, ProgressStyle};
+use gridseal_api::v1::{GetSummaryRequest, Suite, TimeRange};
+use indicatif::ProgressBar;
 use rustix::process::Signal;
-use serde_json::{Value, json};
-use tokio::task::JoinSet;
+use serde_json::Value;
 
-use self::worker::{FIRST_READING, Task, Worker};
+use self::database::{Database, PostgresOptions};
+pub(super) use self::phase::Phase;
+use self::site::{Site, until_drained};
+use self::steady::{Steady, SteadyOptions};
+use self::worker::{FIRST_READING, Task, Worker, perform};
+use crate::arguments;
 use crate::cluster::Cluster;
 use crate::output::Output;
-use crate::{Connection, arguments};
 
-/// Meters whose stored readings are checked at the end.
-const SAMPLE: usize = 200;
 /// At most so many meters that do not seal are enrolled beside the fleet, for comparison.
 const MAX_UNSEALED: u32 = 1000;
 
@@ -47,20 +53,52 @@ pub(crate) struct Options {
     /// Where to put the services' temporary directory, and so which disk to measure [default: the system's]
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
+    /// How many aggregators share the meters, each through a gateway of its own
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=32), value_name = "N")]
+    aggregators: u32,
+    /// End after the steady state: send no records or backlog, and do not reconnect
+    #[arg(long, conflicts_with_all = ["records", "backlog"])]
+    steady_only: bool,
+    #[command(flatten)]
+    steady: SteadyOptions,
+    #[command(flatten)]
+    postgres: PostgresOptions,
+}
+
+#[derive(Default, serde::Serialize)]
+struct Report {
+    steady: Option<steady::Report>,
+    phases: Vec<Value>,
+    processes: Vec<Value>,
 }
 
 pub(super) async fn run(options: Options, output: Output) -> Result<()> {
-    let work = async |cluster: &mut Cluster, dir: &Path| measure(&options, cluster, dir).await;
-    let (phases, processes) = with_cluster(options.dir.as_deref(), work).await?;
-    if output.json {
-        return output.record(&json!({ "phases": phases, "processes": processes }));
+    ensure!(
+        options.aggregators <= options.meters,
+        "there are more aggregators than meters; lower --aggregators"
+    );
+    let database = Database::create(&options.postgres).await?;
+    let work = async |cluster: &mut Cluster, dir: &Path| {
+        let mut site = Site::start(cluster, dir, options.aggregators, database.as_ref()).await?;
+        measure(&options, &mut site).await
+    };
+    let outcome = with_cluster(options.dir.as_deref(), work).await;
+    if let Some(database) = database {
+        database.remove().await;
     }
-    output.table("phases", phases)?;
+    let report = outcome?;
+    if output.json {
+        return output.record(&serde_json::to_value(report)?);
+    }
+    if let Some(steady) = report.steady {
+        steady.print(output)?;
+    }
+    output.table("phases", report.phases)?;
     eprintln!();
-    output.table("processes", processes)
+    output.table("processes", report.processes)
 }
 
-/// Does `work` with five fresh services, whose directory is a temporary one in `parent`.
+/// Has `work` start and use five fresh services, whose directory is a temporary one in `parent`.
 pub(super) async fn with_cluster<T>(
     parent: Option<&Path>,
     work: impl AsyncFnOnce(&mut Cluster, &Path) -> Result<T>,
@@ -68,155 +106,125 @@ pub(super) async fn with_cluster<T>(
     gridseal_process::raise_file_limit();
     let dir = tempfile::tempdir_in(parent.map_or_else(std::env::temp_dir, Into::into))?;
     let mut cluster = Cluster::plan(&std::env::current_exe()?, dir.path(), 0)?;
+    // One that the caller's environment names holds a real system's data.
+    let no_database = ("GRIDSEAL_DATABASE_URL".to_owned(), String::new());
+    cluster.environment.push(no_database);
     let outcome = gridseal_process::shutdown_signal()?
-        .run_until_cancelled(async {
-            cluster.start().await?;
-            work(&mut cluster, dir.path()).await
-        })
+        .run_until_cancelled(work(&mut cluster, dir.path()))
         .await;
     cluster.stop().await;
     outcome.context("interrupted")?
 }
 
-async fn measure(
-    options: &Options,
-    cluster: &mut Cluster,
-    dir: &Path,
-) -> Result<(Vec<Value>, Vec<Value>)> {
-    let (connection, meters) = (cluster.connect().await?, u64::from(options.meters));
-    let enrolment = Phase::begin("enrolments", meters)?;
-    let profiles = enrol::fleet(
-        &connection,
-        0..options.meters,
-        options.suite,
-        true,
-        &enrolment.progress,
-    )
-    .await?;
-    let mut phases = vec![enrolment.end(&mut [])];
+async fn measure(options: &Options, site: &mut Site<'_>) -> Result<Report> {
+    let (mut report, meters) = (Report::default(), u64::from(options.meters));
+    let mut workers = enrol_fleet(options, site, &mut report.phases).await?;
+    for (name, task) in [("handshakes", Task::Connect), ("first asks", Task::Ask)] {
+        let row = time_task(site, &mut workers, name, task, meters).await?;
+        report.phases.push(row);
+    }
+    let mut steady = Steady::new(&options.steady, site, &mut workers, options.meters);
+    report.steady = steady.measure().await?;
+    let mut sent = u64::from(steady.sent);
+    if options.steady_only {
+        report.processes = usage::of_cluster(site.cluster, site.dir);
+        return Ok(report);
+    }
 
-    let mut workers = Worker::share(
-        profiles,
-        options.concurrency.into(),
-        cluster.address("gateway")?,
-    )
-    .await?;
     let each = |total: u32| total.div_ceil(options.meters);
     for (name, task) in [
-        ("handshakes", Task::Connect),
-        ("first asks", Task::Ask),
         ("records", Task::Records(each(options.records))),
         ("backlog", Task::Backlog(each(options.backlog))),
     ] {
-        let phase = Phase::begin(name, meters * task.count())?;
-        let mut latencies = perform(&mut workers, task, &phase.progress).await?;
-        // A record counts when the gateway has it; a backlog, when the provider has.
-        let acknowledged = matches!(task, Task::Records(_)).then(|| phase.end(&mut latencies));
-        until_drained(&connection).await?;
-        phases.push(acknowledged.unwrap_or_else(|| phase.end(&mut latencies)));
+        let row = time_task(site, &mut workers, name, task, meters).await?;
+        report.phases.push(row);
+        sent += task.count();
     }
-    phases.push(
-        check_and_query(
-            &connection,
-            options.meters,
-            u64::from(each(options.records)) + u64::from(each(options.backlog)),
-        )
-        .await?,
-    );
-    let mut processes = usage::of_cluster(cluster, dir);
-    phases.push(unsealed_records(options, &connection, cluster).await?);
+    let queries = check_and_query(site, options.meters, sent).await?;
+    report.processes = usage::of_cluster(site.cluster, site.dir);
+    let unsealed = unsealed_records(options, site).await?;
 
-    cluster.signal("gateway", Signal::KILL).await?;
+    for gateway in &site.gateways {
+        site.cluster.signal(gateway, Signal::KILL).await?;
+    }
     let phase = Phase::begin("reconnections", meters)?;
-    cluster.launch("gateway").await?;
+    for gateway in &site.gateways {
+        site.cluster.launch(gateway).await?;
+    }
     let mut latencies = perform(&mut workers, Task::Connect, &phase.progress).await?;
-    phases.push(phase.end(&mut latencies));
-    processes.extend(usage::of_service(
-        cluster,
-        dir,
-        "gateway",
-        "gateway, restarted",
-    ));
-    Ok((phases, processes))
+    let reconnections = phase.end(&mut latencies);
+    report.phases.extend([queries, unsealed, reconnections]);
+    for gateway in &site.gateways {
+        let label = format!("{gateway}, restarted");
+        let row = usage::of_service(site.cluster, site.dir, gateway, &label);
+        report.processes.extend(row);
+    }
+    Ok(report)
+}
+
+/// Each gateway gets an even share of the meters, and of those that send at once.
+async fn enrol_fleet(
+    options: &Options,
+    site: &Site<'_>,
+    phases: &mut Vec<Value>,
+) -> Result<Vec<Worker>> {
+    let (meters, shares) = (u64::from(options.meters), u64::from(options.aggregators));
+    let (phase, mut enrolled) = (Phase::begin("enrolments", meters)?, Vec::new());
+    let start_of = |share: u64| (meters * share / shares) as u32;
+    for (share, gateway) in (0..).zip(&site.gateways) {
+        let (numbers, suite) = (start_of(share)..start_of(share + 1), options.suite);
+        let profiles = enrol::fleet(
+            &site.connection,
+            numbers,
+            gateway,
+            suite,
+            true,
+            &phase.progress,
+        );
+        enrolled.push((profiles.await?, start_of(share), gateway));
+    }
+    phases.push(phase.end(&mut []));
+    let at_once = usize::from(options.concurrency).div_ceil(site.gateways.len());
+    let mut workers = Vec::new();
+    for (profiles, first, gateway) in enrolled {
+        let address = site.cluster.address(gateway)?;
+        workers.extend(Worker::share(profiles, first, at_once, address).await?);
+    }
+    Ok(workers)
+}
+
+async fn time_task(
+    site: &Site<'_>,
+    workers: &mut Vec<Worker>,
+    name: &'static str,
+    task: Task,
+    meters: u64,
+) -> Result<Value> {
+    let phase = Phase::begin(name, meters * task.count())?;
+    let mut latencies = perform(workers, task, &phase.progress).await?;
+    // A record counts when the gateway has it; a backlog, when the provider has.
+    let acknowledged = matches!(task, Task::Records(_)).then(|| phase.end(&mut latencies));
+    until_drained(&site.connection).await?;
+    Ok(acknowledged.unwrap_or_else(|| phase.end(&mut latencies)))
 }
 
 /// The records phase once more, from meters that do not seal.
-async fn unsealed_records(
-    options: &Options,
-    connection: &Connection,
-    cluster: &Cluster,
-) -> Result<Value> {
+async fn unsealed_records(options: &Options, site: &Site<'_>) -> Result<Value> {
     let (count, hidden) = (options.meters.min(MAX_UNSEALED), ProgressBar::hidden());
     let numbers = options.meters..options.meters.saturating_add(count);
-    let enrolled = enrol::fleet(connection, numbers, options.suite, false, &hidden).await?;
-    let (at_once, gateway) = (options.concurrency.into(), cluster.address("gateway")?);
-    let mut workers = Worker::share(enrolled, at_once, gateway).await?;
+    let (connection, suite) = (&site.connection, options.suite);
+    let enrolled = enrol::fleet(connection, numbers, "gateway", suite, false, &hidden).await?;
+    let (at_once, gateway) = (options.concurrency.into(), site.cluster.address("gateway")?);
+    let mut workers = Worker::share(enrolled, options.meters, at_once, gateway).await?;
     perform(&mut workers, Task::Connect, &hidden).await?;
     let task = Task::Records(options.records.div_ceil(count));
-    let phase = Phase::begin("unsealed records", u64::from(count) * task.count())?;
-    let mut latencies = perform(&mut workers, task, &phase.progress).await?;
-    let row = phase.end(&mut latencies);
-    until_drained(connection).await.map(|()| row)
-}
-
-pub(super) async fn perform(
-    workers: &mut Vec<Worker>,
-    task: Task,
-    progress: &ProgressBar,
-) -> Result<Vec<Duration>> {
-    let run = |mut worker: Worker| {
-        let progress = progress.clone();
-        async move {
-            worker
-                .perform(task, &progress)
-                .await
-                .map(|latencies| (worker, latencies))
-        }
-    };
-    let (mut running, mut all) = (
-        workers.drain(..).map(run).collect::<JoinSet<_>>(),
-        Vec::new(),
-    );
-    while let Some(finished) = running.join_next().await {
-        let (worker, latencies) = finished??;
-        workers.push(worker);
-        all.extend(latencies);
-    }
-    Ok(all)
-}
-
-pub(super) async fn until_drained(connection: &Connection) -> Result<()> {
-    for station in ["gateway", "aggregator"] {
-        let mut station = OperationsServiceClient::new(
-            connection
-                .channel(&connection.service(station).await?)
-                .await?,
-        );
-        while station
-            .get_status(GetStatusRequest {})
-            .await?
-            .get_ref()
-            .outboxes
-            .iter()
-            .any(|outbox| outbox.oldest.is_some())
-        {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-    }
-    Ok(())
+    time_task(site, &mut workers, "unsealed records", task, count.into()).await
 }
 
 /// Times the reading of one day of some meters, and checks that they have all that was sent.
-async fn check_and_query(connection: &Connection, meters: u32, expected: u64) -> Result<Value> {
-    let mut provider = ReadingServiceClient::new(
-        connection
-            .channel(&connection.service("provider").await?)
-            .await?,
-    );
-    let sample: Vec<_> = (0..meters)
-        .step_by((meters as usize).div_ceil(SAMPLE))
-        .map(enrol::name)
-        .collect();
+async fn check_and_query(site: &Site<'_>, meters: u32, expected: u64) -> Result<Value> {
+    let mut provider = site.provider().await?;
+    let sample: Vec<_> = site::sample(meters).map(enrol::name).collect();
     let day = Some(TimeRange {
         start: time::timestamp(FIRST_READING),
         end: time::timestamp(FIRST_READING + 86_400),
@@ -251,43 +259,4 @@ async fn check_and_query(connection: &Connection, meters: u32, expected: u64) ->
         );
     }
     Ok(row)
-}
-
-pub(super) struct Phase {
-    name: &'static str,
-    count: u64,
-    started: Instant,
-    pub(super) progress: ProgressBar,
-}
-
-impl Phase {
-    pub(super) fn begin(name: &'static str, count: u64) -> Result<Self> {
-        let style = ProgressStyle::with_template("{msg:17}{wide_bar} {pos}/{len}, {eta} left")?;
-        Ok(Self {
-            name,
-            count,
-            started: Instant::now(),
-            progress: ProgressBar::new(count).with_style(style).with_message(name),
-        })
-    }
-
-    fn end(&self, latencies: &mut [Duration]) -> Value {
-        let seconds = self.started.elapsed().as_secs_f64();
-        self.progress.finish_and_clear();
-        latencies.sort_unstable();
-        let milliseconds = |percent: usize| {
-            latencies
-                .get(latencies.len() * percent / 100)
-                .map(|latency| (latency.as_secs_f64() * 1e5).round() / 100.0)
-        };
-        json!({
-            "phase": self.name,
-            "count": self.count,
-            "seconds": (seconds * 100.0).round() / 100.0,
-            "per_second": (self.count as f64 / seconds) as u64,
-            "p50_ms": milliseconds(50),
-            "p90_ms": milliseconds(90),
-            "p99_ms": milliseconds(99),
-        })
-    }
 }
