@@ -161,6 +161,7 @@ async fn a_meter_that_is_ahead_is_overruled_once_the_clock_is_confirmed() {
     system.launch("gateway").await;
     let found = after_the_history(&system, 1).await;
     assert_import(&system, 1400).await;
-    assert!((start - 2..now() + 2).contains(&found[0].0), "{found:?}");
+    // The agent takes a time that has been on its way for up to five seconds.
+    assert!((start - 7..now() + 2).contains(&found[0].0), "{found:?}");
     agent.stop().await;
 }

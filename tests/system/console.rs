@@ -139,9 +139,13 @@ async fn a_browser_finds_a_meter_whose_chart_agrees_with_the_provider() {
     .await;
 
     let ((_console, address, root), browser) = tokio::join!(start(&system), Browser::start());
-    browser.open(&format!("http://{address}{root}")).await;
+    // The page gives a service only a few seconds, and the browser's start takes the machine.
+    eventually("every service answers in time", async || {
+        browser.open(&format!("http://{address}{root}")).await;
+        browser.texts(".service .badge").await == ["Healthy"; 5]
+    })
+    .await;
     assert_eq!(browser.texts(".figures dd").await, ["1", "0", "59", "1"]);
-    assert_eq!(browser.texts(".service .badge").await, ["Healthy"; 5]);
     assert_eq!(browser.texts("td a").await, [MARKUP]);
     assert_eq!(
         browser

@@ -82,16 +82,15 @@ async fn no_hop_acknowledges_what_it_could_not_sync() {
             "-e trace=fdatasync -e inject=fdatasync:error=EIO",
         )
         .await;
-        match below {
-            Some(_) => meter.send(sent..sent + 1, "").succeeds().await,
-            None => {
-                meter
-                    .send(sent..sent + 1, "--timeout 5")
-                    .fails(&["0 readings acknowledged"])
-                    .await
-            }
-        };
+        if below.is_some() {
+            meter.send(sent..sent + 1, "").succeeds().await;
+        }
         eventually("the hop gives up", async || {
+            // A short run can end before it has reached the gateway's disk.
+            if below.is_none() {
+                let nothing = ["0 readings acknowledged"];
+                meter.fails_to_send(sent..sent + 1, "", 2, &nothing).await;
+            }
             system.cluster.exited() == [hop]
         })
         .await;
@@ -129,10 +128,8 @@ async fn a_full_disk_makes_each_hop_refuse_and_later_recover() {
     system.drained().await;
     disks.values().for_each(SmallDisk::fill);
 
-    meter
-        .send(1..500, "--timeout 3")
-        .fails(&["0 readings acknowledged"])
-        .await;
+    let nothing = ["0 readings acknowledged"];
+    meter.fails_to_send(1..500, "", 3, &nothing).await;
     system.cli("status --check").fails(&["gateway"]).await;
     let problem = &system.status("gateway").await["problem"];
     assert!(

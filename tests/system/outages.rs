@@ -11,12 +11,14 @@ use crate::support::{SmallDisk, System, column, eventually};
 async fn a_home_that_is_disconnected_during_an_outage_is_reconnected_after_it() {
     let mut system = System::start().await;
     let meter = system.meter("m", "").await;
+    system.until_customer("m").await;
     system.cli("command send m disconnect").succeeds().await;
     // Once a later command has come down the same links, that one waits at the gateway.
     let neighbour = system.meter("neighbour", "").await;
     let _running = neighbour
         .command("run --poll-interval 200ms --log error")
         .spawn();
+    system.until_customer("neighbour").await;
     system
         .cli("command send neighbour read-now --wait")
         .succeeds()
@@ -101,8 +103,7 @@ async fn a_start_on_a_full_disk_leaves_the_outbox_whole() {
     let meter = system.meter("m", "").await;
     meter.send(0..1, "").succeeds().await;
     system.stop("gateway").await;
-    let stored = meter.send(0..5, "--timeout 5");
-    stored.fails(&["stay in the outbox"]).await;
+    meter.fails_to_send(0..5, "", 2, &[]).await;
 
     disk.fill_to_the_brim();
     meter.once("").fails(&["No space left"]).await;

@@ -1,11 +1,13 @@
 //! What the agent needs on a small computer: a status, and few writes to its card.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::process::Stdio;
 use std::time::Duration;
 
 use serde_json::Value;
 use tokio::io::AsyncWriteExt;
+use tokio::net::UnixStream;
 
 use crate::ports::frames;
 use crate::support::p1::telegrams;
@@ -22,6 +24,14 @@ async fn feed(agent: &mut Background, bytes: impl AsRef<[u8]>) {
     input.write_all(bytes.as_ref()).await.unwrap();
 }
 
+/// Until then `status` opens the store itself, and a starting agent does not wait long for that.
+async fn until_listening(meter: &Meter) {
+    let dir = meter.dir.metadata().unwrap();
+    let socket = format!("\0gridseal-meter/{}/{}", dir.dev(), dir.ino());
+    let listens = async || UnixStream::connect(&socket).await.is_ok();
+    eventually("the agent listens", listens).await;
+}
+
 #[tokio::test]
 async fn status_says_what_the_agent_waits_for_whether_or_not_it_runs() {
     let mut system = System::start().await;
@@ -32,6 +42,7 @@ async fn status_says_what_the_agent_waits_for_whether_or_not_it_runs() {
         (&"m".into(), &false.into(), &Value::Null)
     );
     let shows = async |what, check: fn(&Value) -> bool| {
+        until_listening(&meter).await;
         eventually(what, async || {
             check(&meter.command("status").try_json().await)
         })

@@ -56,9 +56,10 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
         .cli(&format!("service add provider pair --address {front}"))
         .succeeds()
         .await;
+    let monitors = [free_address(), free_address()];
     let start = |index: usize| {
         serve(&system, "provider", &database, addresses[index])
-            .words("--token")
+            .words(&format!("--monitor-listen {} --token", monitors[index]))
             .arg(&token)
             .spawn()
     };
@@ -117,9 +118,12 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
                 .is_some_and(|all| all.iter().all(|command| command["state"] == "executed"))
         };
         eventually("it is executed", states).await;
-        victim
-            .into_iter()
-            .for_each(|index| replicas[index] = start(index));
+        if let Some(index) = victim {
+            replicas[index] = start(index);
+            // One that is still starting when the database goes down gives up.
+            let probe = format!("probe {} --wait 90s", monitors[index]);
+            system.cli(&probe).succeeds().await;
+        }
     }
 
     let count = u64::from(5 * ROUND);
@@ -205,6 +209,8 @@ async fn a_system_moves_from_sled_with_all_that_it_holds() {
     meter.command("alarm tamper").succeeds().await;
     meter.send(0..700, "").succeeds().await;
     Radio::enrolled(&system, "other", "").await.deliver(0).await;
+    system.drained().await;
+    system.summary_at("m", 700).await;
     system.summary_at("other", 1).await;
     system.cli("command send m disconnect").succeeds().await;
     let queries = [
@@ -254,8 +260,8 @@ async fn a_system_moves_from_sled_with_all_that_it_holds() {
     for name in ["registry", "provider"] {
         assert_eq!(entries[name], entries_before[name] + 1);
     }
-    meter.once("").succeeds().await;
     eventually("the command is executed", async || {
+        meter.once("").succeeds().await;
         column(
             &system.cli("command list").json().await["commands"],
             "state",

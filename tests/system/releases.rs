@@ -44,6 +44,12 @@ async fn listed(system: &System, query: &str, rows: &str, field: &str) -> Vec<St
 }
 
 async fn what_waited_arrives(system: &System) {
+    // It waits at the aggregator, and would be dropped if its meter began to seal first.
+    eventually("the alarm has arrived", async || {
+        let alarms = listed(system, "alarms list", "alarms", "kind").await;
+        alarms.contains(&"tamper".to_owned())
+    })
+    .await;
     for (name, readings, watt_hours) in TOTALS {
         meter(system, name).once("").succeeds().await;
         assert_eq!(
@@ -59,8 +65,6 @@ async fn what_waited_arrives(system: &System) {
         states == [&["executed"; 5][..], &["expired"]].concat()
     })
     .await;
-    let alarms = listed(system, "alarms list", "alarms", "kind").await;
-    assert!(alarms.contains(&"tamper".to_owned()), "{alarms:?}");
 }
 
 async fn everyone_keeps_their_standing(system: &System) {

@@ -100,9 +100,12 @@ async fn with_its_gateway_gone_and_the_registry_down_a_radio_only_meter_reports_
     let began = Instant::now();
     let sends = (homes.iter()).map(|(_, meter, flags)| meter.send(3..8, flags).succeeds());
     JoinSet::from_iter(sends).join_all().await;
-    for (suite, meter, flags) in &homes {
+    for (suite, ..) in &homes {
         let summary = format!("{suite} --provider provider");
         assert_eq!(system.summary_at(&summary, 8).await["import_wh"], 36);
+    }
+    assert!(began.elapsed() < Duration::from_secs(120));
+    for (_, meter, flags) in &homes {
         // The next run begins at the standby: it has too little time to fail over.
         let again = meter.once(&format!("{flags} --timeout 14"));
         again.succeeds().await;
@@ -110,7 +113,6 @@ async fn with_its_gateway_gone_and_the_registry_down_a_radio_only_meter_reports_
         let status = meter.command("status").json().await;
         assert_eq!(status["standby_in_use"], true);
     }
-    assert!(began.elapsed() < Duration::from_secs(120));
 
     system.launch("registry").await;
     let move_all = || system.cli("service move-meters gateway --station north");

@@ -133,6 +133,12 @@ async fn enrol(shell: &Shell, dir: &str, name: &str) {
     shell.run(enroll).await;
 }
 
+/// Waits until the provider has heard that the meter has enrolled, and so takes commands for it.
+async fn until_customer(shell: &Shell, name: &str) {
+    let series = format!("gridseal readings series {name} --json");
+    shell.soon_prints(series, r#""items""#).await;
+}
+
 /// Gives later commands another /dev, and returns the directory in which to plug ports into it.
 fn private_dev(shell: &mut Shell, machine: &str) -> PathBuf {
     std::fs::create_dir_all(shell.path(machine).join("pts")).unwrap();

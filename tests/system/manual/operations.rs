@@ -1,8 +1,8 @@
 //! docs/operations.md, and the start by hand in docs/deploy.md.
 
-use super::{Page, quiet_shell};
+use super::{Page, quiet_shell, until_customer};
 use crate::support::markdown::shows;
-use crate::support::{Shell, repository};
+use crate::support::{Shell, eventually, repository};
 
 #[tokio::test]
 #[ignore = "needs root"]
@@ -51,6 +51,7 @@ async fn meters(page: &mut Page, shell: &Shell) {
     for (dir, token) in [("flat-1", first), ("flat-2", second.await)] {
         let enroll = format!("gridseal-meter enroll --dir {dir} --token {token}");
         shell.run(enroll).await;
+        until_customer(shell, dir).await;
     }
 }
 
@@ -62,7 +63,13 @@ async fn streams(page: &mut Page, shell: &Shell) {
     let every_second = "gridseal command send flat-1 set-reporting-interval 1";
     shell.run(every_second).await;
     for (watch, shown) in [(alarms, r#""tamper""#), (readings, r#""import""#)] {
-        let line = shell.start(watch).line().await;
+        // It may begin between the import and the export of one interval.
+        let (mut watch, mut line) = (shell.start(watch), String::new());
+        eventually("more than exports come", async || {
+            line = watch.line().await;
+            !shows(&line, r#""export""#)
+        })
+        .await;
         assert!(shows(&line, shown) && shows(&line, "flat-1"), "{line}");
     }
     shell.prints(list, "tamper").await;

@@ -81,8 +81,9 @@ async fn postgresql() {
     let new = shell.start(&serve);
     send(&shell, 12, 2.0).await;
     // The meter also sends again the two that went with the schema, once a receipt has told it.
-    // A run with --once may end before that.
-    let agent = shell.start("gridseal-meter run --dir meter");
+    // A run with --once may end before that, and by default a lost receipt costs a minute.
+    let agent = "gridseal-meter run --dir meter --poll-interval 200ms --receipt-interval 1m";
+    let agent = shell.start(agent);
     shell
         .soon_prints(&query, "flat-1 | 2024-01-01 ... | 3.750 ... 3.750")
         .await;

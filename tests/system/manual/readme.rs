@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Page, quiet_shell};
+use super::{Page, quiet_shell, until_customer};
 use crate::support::{Shell, repository};
 
 /// Starts the console, and checks that its list of meters has flat-1.
@@ -23,9 +23,11 @@ async fn the_readme_and_the_console() {
     let mut dev = shell.start(dev);
     assert_eq!(dev.line().await, "ready");
 
-    let [first @ .., summary, console] = page.commands::<6>("Try it");
-    let printed = shell.paste(first).await;
-    assert!(printed.contains("executed"), "{printed}");
+    let [first @ .., disconnect, summary, console] = page.commands::<6>("Try it");
+    shell.keep("export GRIDSEAL_POLL_INTERVAL=200ms");
+    shell.paste(first).await;
+    until_customer(&shell, "flat-1").await;
+    shell.prints(disconnect, "executed").await;
     // A day has 96 readings, and 98 if a half hour has just ended.
     shell.soon_prints(summary, "flat-1 readings 9").await;
     browse(&shell, console).await;

@@ -79,6 +79,8 @@ async fn a_device_that_goes_away_is_asked_again() {
         for watt_hours in [5000, 5125] {
             let _server = server(&how, watt_hours).await;
             await_import(&system, name, watt_hours).await;
+            // Left behind, it would lead the agent to the next terminal that another test opens.
+            let _ = fs::remove_file(&link);
         }
         agent.stop().await;
         assert_eq!(

@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::first_release::FirstRelease;
 use crate::commands::CapturedGateway;
-use crate::support::{Meter, System, column, eventually, free_address, http, insider};
+use crate::support::{Meter, Program, System, column, eventually, free_address, http, insider};
 
 const RADIO: &str = "--transport udp --radio-only";
 
@@ -38,6 +38,17 @@ async fn until_behind(system: &System, expected: &[&str]) {
             last = listed;
         }
         last.as_ref().is_some_and(|listed| listed == expected)
+    })
+    .await;
+}
+
+/// Has a meter or a person call in until it has followed. A run that finds the registry or the CA
+/// slow succeeds, and leaves that to the next.
+async fn catch_up(system: &System, name: &str, call_in: impl Fn() -> Program) {
+    eventually(&format!("{name} has caught up"), async || {
+        call_in().succeeds().await;
+        let status = system.cli("ca rotate status").json().await;
+        !column(&status["stragglers"], "name").contains(&name.to_owned())
     })
     .await;
 }
@@ -165,8 +176,9 @@ async fn a_whole_rotation_under_traffic_loses_nothing_and_ends_the_old_keys() {
         system.cli("command list sleeper").json().await["commands"][0]["state"] == "executed"
     })
     .await;
-    for person in [&idle, &leaver] {
-        system.cli("meter list").words(person).succeeds().await;
+    catch_up(&system, "sleeper", || sleeper.once(RADIO)).await;
+    for (name, person) in [("idle", &idle), ("leaver", &leaver)] {
+        catch_up(&system, name, || system.cli("meter list").words(person)).await;
     }
     system.cli("operator revoke leaver").succeeds().await;
     let newcomer = system.meter("newcomer", "").await;
@@ -190,13 +202,10 @@ async fn a_whole_rotation_under_traffic_loses_nothing_and_ends_the_old_keys() {
         ],
     )
     .await;
-    system
-        .cli("readings summary peas")
-        .words(&idle)
-        .succeeds()
-        .await;
-    sleeper.send(0..6, RADIO).succeeds().await;
-    newcomer.send(0..1, "").succeeds().await;
+    let query = || system.cli("readings summary peas").words(&idle);
+    catch_up(&system, "idle", query).await;
+    catch_up(&system, "sleeper", || sleeper.send(0..6, RADIO)).await;
+    catch_up(&system, "newcomer", || newcomer.send(0..1, "")).await;
     system
         .cli("command send laka read-now --wait")
         .succeeds()
@@ -221,7 +230,10 @@ async fn a_whole_rotation_under_traffic_loses_nothing_and_ends_the_old_keys() {
     for outcome in agents.join_all().await {
         outcome.unwrap();
     }
-    system.cli("status --check").succeeds().await;
+    eventually("every link is up and every queue moves", async || {
+        system.cli("status --check").try_run().await
+    })
+    .await;
     assert_eq!(system.cluster.exited(), [""; 0]);
     let log = system.cli("audit list --service registry").json().await;
     let mut steps = column(&log["entries"], "action");

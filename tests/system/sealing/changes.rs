@@ -130,8 +130,11 @@ async fn an_upgraded_meter_begins_to_seal_and_unsealed_data_then_only_fills_its_
     new.send(0..1, "").succeeds().await;
     until_values(&system, "new", &[1]).await;
     assert!(is_sealed(&system, "new").await && !is_sealed(&system, "old").await);
+    eventually("the aggregator holds it", async || {
+        backlog(&system, "aggregator").await > 0
+    })
+    .await;
     system.summary_at("old", 0).await;
-    assert!(backlog(&system, "aggregator").await > 0);
 
     system.stop("provider").await;
     let settings = &mut system.cluster.environment;
