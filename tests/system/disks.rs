@@ -163,13 +163,20 @@ async fn a_damaged_store_is_reported_and_never_opened_short() {
     system.summary_at("m", 3000).await;
     system.stop("provider").await;
 
-    let log = system.path("provider/store/db");
-    let whole = std::fs::read(&log).unwrap();
+    let logs = std::fs::read_dir(system.path("provider/buffer")).unwrap();
+    let logs = logs.map(|entry| entry.unwrap().path());
+    for log in logs.chain([system.path("provider/store/db")]) {
+        is_refused_when_damaged(&mut system, &log).await;
+    }
+}
+
+async fn is_refused_when_damaged(system: &mut System, log: &std::path::Path) {
+    let whole = std::fs::read(log).unwrap();
     let used = whole.iter().rposition(|byte| *byte != 0).unwrap();
     let mut rotten = whole.clone();
-    rotten[used / 2..][..64].fill(0xa5);
+    rotten[used / 2..][..32].fill(0xa5);
     for damaged in [&rotten[..], &whole[..used / 2], &[]] {
-        std::fs::write(&log, damaged).unwrap();
+        std::fs::write(log, damaged).unwrap();
         let refusal = system
             .cluster
             .launch("provider")
@@ -181,4 +188,5 @@ async fn a_damaged_store_is_reported_and_never_opened_short() {
             "{refusal}"
         );
     }
+    std::fs::write(log, whole).unwrap();
 }

@@ -69,8 +69,16 @@ impl Receipts {
             else {
                 continue;
             };
-            for (below, link) in &*self.0.links.lock() {
-                if entry.placements(now).any(|way| way.has_hop(below, own)) {
+            let routes = entry.placements(now).flat_map(|way| way.routes());
+            let hops = routes.flat_map(|route| route.windows(2));
+            let mut below: Vec<_> = hops
+                .filter(|hop| hop[1] == own)
+                .map(|hop| &hop[0])
+                .collect();
+            below.sort_unstable();
+            below.dedup();
+            for station in below {
+                if let Some(link) = self.0.links.lock().get(station) {
                     let _ = link.try_send(routed.clone());
                 }
             }

@@ -42,6 +42,9 @@ pub struct ServiceOptions {
     /// The size of the store's cache
     #[arg(long, default_value_t = 64, value_name = "MIB")]
     cache_mib: u32,
+    /// Set by a service whose store is to have a buffer.
+    #[arg(skip)]
+    pub buffer_mib: Option<u32>,
     #[command(flatten)]
     config: ConfigFile,
     #[command(flatten)]
@@ -55,11 +58,12 @@ impl ServiceOptions {
     }
 
     pub fn open_store(&self, format: Format) -> Result<Store> {
-        Ok(Store::open(
-            &self.dir,
-            format,
-            u64::from(self.cache_mib) << 20,
-        )?)
+        let bytes = |mib: u32| u64::from(mib) << 20;
+        let (dir, cache) = (&self.dir, bytes(self.cache_mib));
+        Ok(match self.buffer_mib {
+            Some(buffer) => Store::open_buffered(dir, format, cache, bytes(buffer)),
+            None => Store::open(dir, format, cache),
+        }?)
     }
 }
 

@@ -7,7 +7,10 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crate::overlay::{Row, Source, Writes};
+use parking_lot::RwLock;
+
+use crate::buffer::{self, Buffer};
+use crate::overlay::{self, Row, Source, Writes};
 use crate::redo::{self, Note};
 use crate::{Error, Format, file};
 
@@ -18,7 +21,7 @@ const CONF_FILE: &str = "conf";
 /// Counts commits outside sled, which drops a damaged end of its log without a word.
 const WITNESS_FILE: &str = "COMMITS";
 const MAX_WITNESS_LAG: Duration = Duration::from_secs(3600);
-/// The same count inside sled. No table's keys begin with a NUL.
+/// The same count inside sled, until there is a buffer. No table's keys begin with a NUL.
 const COMMITS_KEY: &[u8] = b"\0commits";
 /// sled's lock can outlast the process or handle that held it.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -33,8 +36,11 @@ pub(crate) struct Tuning {
     pub(crate) rests_when_idle: bool,
 }
 
-#[derive(Clone)]
-pub(crate) struct Disk(sled::Db);
+pub(crate) struct Disk {
+    pub(crate) db: sled::Db,
+    /// These hide sled's. There are none in a store without a buffer.
+    pub(crate) buffered: buffer::Rows,
+}
 
 impl Disk {
     /// Opens or creates the store in `dir`. An older one is labelled with the present version.
@@ -74,12 +80,15 @@ impl Disk {
 
         let path = dir.join(SLED_DIR);
         file::create_dir(&path)?;
-        let disk = Self(open_sled(dir, tuning)?);
-        redo::recover(&disk.0).map_err(|error| Error::damaged(dir, error))?;
-        let commits = disk
-            .get(COMMITS_KEY)?
-            .and_then(|count| count.try_into().ok())
-            .map_or(0, u64::from_be_bytes);
+        let (db, mut buffered) = (open_sled(dir, tuning)?, buffer::Rows::default());
+        redo::recover(&db).map_err(|error| Error::damaged(dir, error))?;
+        let buffer = Buffer::read(dir, &db, &mut buffered)?;
+        let commits = match &buffer {
+            Some(buffer) => buffer.commits(),
+            None => Source::get(&*db, COMMITS_KEY)?
+                .and_then(|count| count.try_into().ok())
+                .map_or(0, u64::from_be_bytes),
+        };
         let mut witnessed = [0; 8];
         if witness.read_exact_at(&mut witnessed, 0).is_ok()
             && u64::from_be_bytes(witnessed) > commits
@@ -96,19 +105,28 @@ impl Disk {
         for created in [&path.join(CONF_FILE), &path, dir] {
             file::sync(created)?;
         }
-        let syncer = Syncer {
-            disk: disk.clone(),
+        let mut sled = Sled {
+            db: db.clone(),
             log,
             blobs: path.join("blobs"),
             synced_blobs: HashSet::new(),
+        };
+        if let Some(buffer) = &buffer {
+            sled.sync()?;
+            buffer.mend()?;
+        }
+        let syncer = Syncer {
+            sled,
+            buffer,
             witness,
             witnessed_at: None,
             commits,
         };
-        Ok((disk, syncer))
+        Ok((Self { db, buffered }, syncer))
     }
 
-    /// Makes `writes` visible, all or none. They are durable after [`Syncer::sync`].
+    /// Makes `writes` visible, all or none, in a store without a buffer. They are durable after
+    /// [`Syncer::sync`].
     pub(crate) fn apply(&self, writes: Writes) -> Result<(), Error> {
         let mut batch = sled::Batch::default();
         for (key, value) in writes {
@@ -117,13 +135,13 @@ impl Disk {
                 None => batch.remove(key),
             }
         }
-        self.0.apply_batch(batch).map_err(failed)
+        self.db.apply_batch(batch).map_err(failed)
     }
 
     /// The same, with less wear if the writes are few.
-    pub(crate) fn apply_routine(&self, writes: Writes) -> Result<(), Error> {
+    fn apply_routine(&self, writes: Writes) -> Result<(), Error> {
         match Note::of(&writes) {
-            Some(note) => note.apply(&self.0).map_err(failed),
+            Some(note) => note.apply(&self.db).map_err(failed),
             None => self.apply(writes),
         }
     }
@@ -131,7 +149,10 @@ impl Disk {
 
 impl Source for Disk {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
-        Ok(self.0.get(key).map_err(failed)?.map(|value| value.to_vec()))
+        match self.buffered.get(key) {
+            Some(row) => Ok(row.value.map(<[u8]>::to_vec)),
+            None => Source::get(&*self.db, key),
+        }
     }
 
     fn scan(
@@ -141,7 +162,26 @@ impl Source for Disk {
         direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, Error> {
-        let mut range = self.0.range(start..end);
+        let buffered = self.buffered.range(start, Some(end));
+        let written = buffered.map(|(key, row)| (key, row.value));
+        overlay::scan_over(&*self.db, written, (start, end), direction, limit)
+    }
+}
+
+impl Source for sled::Tree {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        let value = sled::Tree::get(self, key).map_err(failed)?;
+        Ok(value.map(|value| value.to_vec()))
+    }
+
+    fn scan(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        direction: Direction,
+        limit: usize,
+    ) -> Result<Vec<Row>, Error> {
+        let mut range = self.range(start..end);
         let pairs = std::iter::from_fn(|| (direction.step)(&mut range));
         pairs.take(limit).map(row).collect()
     }
@@ -173,24 +213,71 @@ impl Default for Direction {
 
 /// The writer's end of the disk.
 pub(crate) struct Syncer {
-    disk: Disk,
-    log: File,
-    blobs: PathBuf,
-    synced_blobs: HashSet<PathBuf>,
+    sled: Sled,
+    buffer: Option<Buffer>,
     witness: File,
     witnessed_at: Option<Instant>,
     commits: u64,
 }
 
 impl Syncer {
-    /// Makes everything applied so far survive a power cut. sled's own flush is no fsync on Linux.
+    /// From now on, commits go to a buffer.
+    pub(crate) fn use_buffer(&mut self, dir: &Path, limits: buffer::Limits) -> Result<(), Error> {
+        let buffer = match self.buffer.take() {
+            Some(buffer) => buffer,
+            None => Buffer::create(dir, &mut self.sled, self.commits)?,
+        };
+        self.buffer.insert(buffer).limits = limits;
+        Ok(())
+    }
+
+    /// Makes `writes` visible and durable, all or none.
+    pub(crate) fn commit(
+        &mut self,
+        disk: &RwLock<Disk>,
+        writes: Writes,
+        is_routine: bool,
+    ) -> Result<(), Error> {
+        if let Some(buffer) = &mut self.buffer {
+            buffer.commit(disk, &writes)?;
+            self.commits = buffer.commits();
+            return self.witness(is_routine);
+        }
+        let apply = if is_routine {
+            Disk::apply_routine
+        } else {
+            Disk::apply
+        };
+        apply(&disk.write(), writes)?;
+        self.sync(is_routine)
+    }
+
+    /// Takes a step of the buffer's work, as [`Buffer::tidy`] does.
+    pub(crate) fn tidy(&mut self, disk: &RwLock<Disk>) -> Result<bool, Error> {
+        match &mut self.buffer {
+            Some(buffer) => buffer.tidy(disk, &mut self.sled),
+            None => Ok(false),
+        }
+    }
+
+    pub(crate) fn is_behind(&self) -> bool {
+        self.buffer.as_ref().is_some_and(Buffer::is_behind)
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        self.sled.has_room()
+    }
+
+    /// Makes everything applied so far a commit that survives a power cut.
     pub(crate) fn sync(&mut self, is_routine: bool) -> Result<(), Error> {
         self.commits += 1;
         let commits = self.commits.to_be_bytes();
-        self.disk.0.insert(COMMITS_KEY, &commits).map_err(failed)?;
-        self.disk.0.flush().map_err(failed)?;
-        self.sync_blobs().map_err(failed)?;
-        self.log.sync_data().map_err(failed)?;
+        self.sled.db.insert(COMMITS_KEY, &commits).map_err(failed)?;
+        self.sled.sync()?;
+        self.witness(is_routine)
+    }
+
+    fn witness(&mut self, is_routine: bool) -> Result<(), Error> {
         if is_routine
             && self
                 .witnessed_at
@@ -200,7 +287,25 @@ impl Syncer {
         }
         self.witnessed_at = Some(Instant::now());
         // Needs no sync of its own: a count that lags is still a lower bound.
+        let commits = self.commits.to_be_bytes();
         self.witness.write_all_at(&commits, 0).map_err(failed)
+    }
+}
+
+/// sled, with the files that must be synced for it.
+pub(crate) struct Sled {
+    pub(crate) db: sled::Db,
+    log: File,
+    blobs: PathBuf,
+    synced_blobs: HashSet<PathBuf>,
+}
+
+impl Sled {
+    /// sled's own flush is no fsync on Linux.
+    pub(crate) fn sync(&mut self) -> Result<(), Error> {
+        self.db.flush().map_err(failed)?;
+        self.sync_blobs().map_err(failed)?;
+        self.log.sync_data().map_err(failed)
     }
 
     /// sled puts a page of more than about 128 KiB in a file of its own, which it never syncs.
@@ -297,6 +402,6 @@ fn row(pair: sled::Result<(sled::IVec, sled::IVec)>) -> Result<Row, Error> {
         .map_err(failed)
 }
 
-fn failed(error: impl std::fmt::Display) -> Error {
+pub(crate) fn failed(error: impl std::fmt::Display) -> Error {
     Error::Failed(error.to_string())
 }

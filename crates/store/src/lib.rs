@@ -4,6 +4,7 @@
 #[cfg(feature = "api")]
 mod api;
 pub mod backup;
+mod buffer;
 mod disk;
 mod encrypted;
 mod error;

@@ -6,7 +6,7 @@
 
 use prost::Message;
 
-use crate::overlay::Writes;
+use crate::overlay::{self, Writes};
 
 /// No table's keys begin with a NUL.
 const NOTE_KEY: &[u8] = b"\0redo";
@@ -31,14 +31,11 @@ struct Write {
 impl Note {
     /// Nothing, if `writes` are too many.
     pub(crate) fn of(writes: &Writes) -> Option<Self> {
-        let bytes = writes
-            .iter()
-            .map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len));
         let copy = |(key, value): (&Vec<u8>, &Option<Vec<u8>>)| Write {
             key: key.clone(),
             value: value.clone(),
         };
-        (bytes.sum::<usize>() <= MAX_BYTES).then(|| Self {
+        (overlay::size(writes) <= MAX_BYTES).then(|| Self {
             writes: writes.iter().map(copy).collect(),
         })
     }

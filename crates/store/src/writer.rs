@@ -28,14 +28,20 @@ impl Writer {
         let mut group = Vec::new();
         while jobs.blocking_recv_many(&mut group, MAX_GROUP) > 0 {
             self.commit(group.drain(..))?;
+            while self.syncer.tidy(&self.disk)? {
+                let others_wait = !jobs.is_empty() && !self.syncer.is_behind();
+                if others_wait || jobs.is_closed() {
+                    break;
+                }
+            }
         }
         Ok(())
     }
 
     /// sled writes its log out for every batch, so a whole group goes to it as one.
     fn commit(&mut self, group: impl Iterator<Item = Job>) -> Result<(), Error> {
-        let (has_room, disk) = (self.syncer.has_room(), self.disk.read().clone());
-        let (mut pending, mut replies) = (Overlay::new(&disk), Vec::new());
+        let (has_room, disk) = (self.syncer.has_room(), self.disk.read());
+        let (mut pending, mut replies) = (Overlay::new(&*disk), Vec::new());
         let mut is_routine = true;
         for job in group {
             match job(Txn::new(&pending)) {
@@ -51,14 +57,10 @@ impl Writer {
                 None => {}
             }
         }
-        if !pending.writes.is_empty() {
-            let apply = if is_routine {
-                Disk::apply_routine
-            } else {
-                Disk::apply
-            };
-            apply(&self.disk.write(), pending.writes)?;
-            self.syncer.sync(is_routine)?;
+        let writes = pending.writes;
+        drop(disk);
+        if !writes.is_empty() {
+            self.syncer.commit(&self.disk, writes, is_routine)?;
             self.commits.send_replace(());
         }
         replies.into_iter().for_each(|reply| reply(Ok(())));

@@ -43,9 +43,10 @@ pub use crate::readings::{MIGRATIONS, copy_into_sql};
 /// Version 2 lacks enrolments, equipment, versions and voids, and reads as having none.
 /// Version 3 lacks former placements, and in PostgreSQL the view of use.
 /// Version 4 lacks series, and reads as having nothing sealed.
+/// Version 5 lacks, on sled, the buffer and channels' tails, and gains them as it is written to.
 pub const STORE: Format = Format {
     kind: "provider store",
-    version: 5,
+    version: 6,
 };
 
 #[derive(Clone, clap::Args)]
@@ -60,6 +61,9 @@ pub struct Options {
     /// How much of the live stream of readings to keep, for readers that resume
     #[arg(long, default_value_t = 32, value_name = "MIB")]
     stream_mib: u32,
+    /// The most memory for data that changes with every report; a million meters need nearly all of the default
+    #[arg(long, default_value_t = 576, value_parser = clap::value_parser!(u32).range(1..), value_name = "MIB")]
+    buffer_mib: u32,
     /// Take no data from meters that do not seal it; theirs waits at the aggregator
     #[arg(long)]
     require_sealed: bool,
@@ -110,7 +114,8 @@ impl Provider {
 }
 
 /// Runs the provider until `shutdown`.
-pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
+pub async fn run(mut options: Options, shutdown: CancellationToken) -> Result<()> {
+    options.service.buffer_mib = Some(options.buffer_mib);
     let listener = Listener::bind(&options.service, Role::Provider)?;
     let store = options
         .database

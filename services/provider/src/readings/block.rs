@@ -5,7 +5,7 @@ use gridseal_protocol::reading::{Channel, Kind, Quality, Quantity, Reading};
 
 use super::{ItemId, Stored};
 
-/// Keeps a block near 1 KiB: cheap to rewrite, and large enough to hide the cost of its key.
+/// Keeps a block near 1 KiB: cheap to correct, and large enough to hide the cost of its key.
 pub(super) const MAX_READINGS: usize = 256;
 const RESTARTED: i64 = 1 << 4;
 /// The meter announced the opposite of [`RESTARTED`].
@@ -62,11 +62,14 @@ impl Block {
             .find(divides_all)
             .unwrap_or(1);
         let runs = |field: fn(&Stored) -> i64| {
-            let steps = differences(readings.iter().map(field));
-            steps
-                .chunk_by(i64::eq)
-                .flat_map(|run| [run[0], run.len() as i64])
-                .collect()
+            let mut runs = Vec::new();
+            for step in differences(readings.iter().map(field)) {
+                match &mut runs[..] {
+                    [.., last, count] if *last == step => *count += 1,
+                    _ => runs.extend([step, 1]),
+                }
+            }
+            runs
         };
         let optional = |field: fn(&Stored) -> i64| {
             if readings.iter().any(|stored| field(stored) != 0) {
@@ -82,7 +85,8 @@ impl Block {
                 readings
                     .iter()
                     .map(|stored| (stored.reading.value / scale) as i64),
-            ),
+            )
+            .collect(),
             flags: runs(|stored| {
                 let Reading {
                     quality, restarted, ..
@@ -184,6 +188,11 @@ impl Block {
         self.values.len()
     }
 
+    /// The time of its oldest reading.
+    pub(super) fn first_time(&self) -> u64 {
+        self.times.first().map_or(0, |time| *time as u64)
+    }
+
     /// The time of its newest reading.
     pub(super) fn last_time(&self) -> u64 {
         let runs = self.times.chunks_exact(2);
@@ -193,10 +202,8 @@ impl Block {
     }
 }
 
-fn differences(values: impl Iterator<Item = i64>) -> Vec<i64> {
-    values
-        .scan(0, |last, next| Some(next - std::mem::replace(last, next)))
-        .collect()
+fn differences(values: impl Iterator<Item = i64>) -> impl Iterator<Item = i64> {
+    values.scan(0, |last, next| Some(next - std::mem::replace(last, next)))
 }
 
 fn sums(differences: impl Iterator<Item = i64>) -> impl Iterator<Item = i64> {

@@ -13,10 +13,26 @@ use super::stored::MAX_AHEAD;
 use super::{Storage, Stored};
 
 const BLOCKS_PER_TRANSACTION: usize = 512;
+/// A tail is found under this time. No other block can start then, since none could follow it.
+const TAIL: u32 = u32::MAX;
+/// A tail that gains no more readings than this at a time is rewritten often, and so is kept short.
+const TRICKLE: usize = 16;
+/// How short. It differs from meter to meter, so that a fleet's tails are not all long at once.
+const TAIL_READINGS: Range<usize> = 32..96;
 
 /// The table is by meter, channel and the time of the block's first reading.
 #[derive(Clone, Copy)]
-pub(crate) struct Blocks(pub(super) Table<Block>);
+pub(crate) struct Blocks(pub(super) Table<Block>, pub(super) Ending);
+
+/// How a channel's last block is kept.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ending {
+    /// As any other.
+    Plain,
+    /// As its *tail*, under a key that does not change, so that adding a reading takes no search.
+    /// A channel may lack one until it is next written to.
+    Tail,
+}
 
 /// Neighbouring blocks of one channel, with their keys.
 struct Stretch {
@@ -61,7 +77,7 @@ impl Storage for Blocks {
             if readings.len() >= limit || block.last_time() >= range.end {
                 break;
             }
-            next = txn.first(&self.0, channel_span(meter, channel).after(key))?;
+            next = self.block_after(txn, meter, channel, &key)?;
         }
         readings.truncate(limit);
         Ok(readings)
@@ -79,8 +95,14 @@ impl Storage for Blocks {
         if let Ok(end) = u32::try_from(end) {
             span = span.before(block_key(meter, channel, end));
         }
+        // Its key does not tell where it starts.
+        let mut tail = self.tail(txn, meter, channel)?;
+        tail = tail.filter(|(_, block)| block.first_time() < end);
         while readings.len() < limit
-            && let Some((key, block)) = txn.first(&self.0, span.clone())?
+            && let Some((key, block)) = match tail.take() {
+                None => txn.first(&self.0, span.clone())?,
+                tail => tail,
+            }
         {
             let held = block.unpack(channel)?.into_iter().rev();
             readings.extend(held.filter(|stored| u64::from(stored.reading.time) < end));
@@ -120,7 +142,16 @@ impl Storage for Blocks {
             let key = block_key(meter, channel, chunk[0].reading.time);
             (key, Block::pack(chunk))
         };
-        let new: Vec<_> = readings.chunks(size).map(pack).collect();
+        let (closed, tail) = readings.split_at(if old.ends_channel && self.1 == Ending::Tail {
+            let added = readings.len().saturating_sub(before.len());
+            start_of_tail(meter, readings.len(), added)
+        } else {
+            readings.len()
+        });
+        let mut new: Vec<_> = closed.chunks(size).map(pack).collect();
+        if !tail.is_empty() {
+            new.push((block_key(meter, channel, TAIL), Block::pack(tail)));
+        }
         let both = old.blocks.iter().zip(&new);
         let unchanged = both.take_while(|(old, new)| old == new).count();
         for (key, _) in &old.blocks[unchanged..] {
@@ -155,6 +186,14 @@ impl Storage for Blocks {
 }
 
 impl Blocks {
+    fn tail(self, txn: &Txn, meter: &str, channel: Channel) -> Result<Option<(Vec<u8>, Block)>> {
+        if self.1 == Ending::Plain {
+            return Ok(None);
+        }
+        let key = block_key(meter, channel, TAIL);
+        Ok(txn.get(&self.0, &key)?.map(|block| (key, block)))
+    }
+
     /// The block in which a reading at `time` is, or would go: the last that starts no later, or else the first.
     fn block_at(
         self,
@@ -163,12 +202,30 @@ impl Blocks {
         channel: Channel,
         time: u32,
     ) -> Result<Option<(Vec<u8>, Block)>> {
+        if let Some((key, tail)) = self.tail(txn, meter, channel)?
+            && tail.first_time() <= time.into()
+        {
+            return Ok(Some((key, tail)));
+        }
         let span = channel_span(meter, channel);
         let no_later = span.clone().through(block_key(meter, channel, time));
         match txn.first(&self.0, no_later.backwards())? {
             None => Ok(txn.first(&self.0, span)?),
             found => Ok(found),
         }
+    }
+
+    fn block_after(
+        self,
+        txn: &Txn,
+        meter: &str,
+        channel: Channel,
+        key: &[u8],
+    ) -> Result<Option<(Vec<u8>, Block)>> {
+        if start_of(key)?.time == TAIL {
+            return Ok(None);
+        }
+        Ok(txn.first(&self.0, channel_span(meter, channel).after(key))?)
     }
 
     /// The blocks that hold the readings of `range` and the nearest one on either side.
@@ -179,24 +236,12 @@ impl Blocks {
         channel: Channel,
         range: Range<u64>,
     ) -> Result<Stretch> {
-        let span = channel_span(meter, channel);
         let just_before = u32::try_from(range.start.saturating_sub(1)).unwrap_or(u32::MAX);
-        // Most readings are their channel's newest, and then one look is enough.
-        let mut next = match txn.first(&self.0, span.clone().backwards())? {
-            Some((key, _)) if just_before < start_of(&key)?.time => {
-                self.block_at(txn, meter, channel, just_before)?
-            }
-            last => {
-                return Ok(Stretch {
-                    blocks: last.into_iter().collect(),
-                    ends_channel: true,
-                });
-            }
-        };
+        let mut next = self.block_at(txn, meter, channel, just_before)?;
         let (mut blocks, mut is_past) = (Vec::new(), false);
         while let Some((key, block)) = next.take_if(|_| !is_past) {
             is_past = block.last_time() >= range.end;
-            next = txn.first(&self.0, span.clone().after(&key))?;
+            next = self.block_after(txn, meter, channel, &key)?;
             blocks.push((key, block));
         }
         Ok(Stretch {
@@ -214,7 +259,7 @@ impl Blocks {
         young: Range<u64>,
     ) -> Result<()> {
         let start = start_of(key)?;
-        if young.contains(&start.time.into()) && young.contains(&block.last_time()) {
+        if young.contains(&block.first_time()) && young.contains(&block.last_time()) {
             return Ok(());
         }
         let mut kept = block.unpack(start.channel)?;
@@ -227,10 +272,26 @@ impl Blocks {
         }
         txn.delete(&self.0, key);
         if let Some(first) = kept.first() {
-            let key = block_key(meter_of(key)?, start.channel, first.reading.time);
+            // A tail stays one.
+            let time = start.time.max(first.reading.time);
+            let key = block_key(meter_of(key)?, start.channel, time);
             txn.put(&self.0, key, &Block::pack(&kept));
         }
         Ok(())
+    }
+}
+
+/// Which of a channel's last `count` readings, of which `added` are new, is the first of its tail.
+fn start_of_tail(meter: &str, count: usize, added: usize) -> usize {
+    let after_full_blocks = count.saturating_sub(1) / MAX_READINGS * MAX_READINGS;
+    let spread = (meter.bytes()).fold(0, |sum, byte| {
+        (31 * sum + usize::from(byte)) % TAIL_READINGS.len()
+    });
+    let is_long = count - after_full_blocks > TAIL_READINGS.start + spread;
+    if is_long && (1..=TRICKLE).contains(&added) {
+        count - added
+    } else {
+        after_full_blocks
     }
 }
 

@@ -11,14 +11,14 @@ use gridseal_runtime::Node;
 use gridseal_store::{Table, Txn};
 
 use super::block::Position;
-use super::blocks::Blocks;
+use super::blocks::{Blocks, Ending};
 use super::insert::{mark_restarts, merge};
 use super::{Arrival, ItemId, Limit, Storage, Stored};
 
 /// By meter.
 pub(super) const CORRECTIONS: Table<Corrections> = Table::new("corrections");
 /// Voided readings, in any kind of store. Each void's stand under its [`shelf`] as under a meter.
-pub(super) const VOIDED: Blocks = Blocks(Table::new("voided readings"));
+pub(super) const VOIDED: Blocks = Blocks(Table::new("voided readings"), Ending::Plain);
 
 /// Past these the oldest are forgotten. They matter only while older data is on its way.
 const MAX_ERASURES: usize = 64;

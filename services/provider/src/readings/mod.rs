@@ -20,7 +20,7 @@ mod tests;
 
 use gridseal_store::Table;
 
-use self::blocks::Blocks;
+use self::blocks::{Blocks, Ending};
 pub(crate) use self::editor::Editor;
 pub(crate) use self::insert::insert;
 pub(crate) use self::limit::Limit;
@@ -30,4 +30,4 @@ pub(crate) use self::storage::{Storage, storage_for};
 pub(crate) use self::stored::{Arrival, ItemId, Source, Stored};
 
 /// The readings of a provider on sled.
-pub(crate) const BLOCKS: Blocks = Blocks(Table::new("readings"));
+pub(crate) const BLOCKS: Blocks = Blocks(Table::new("readings"), Ending::Tail);

@@ -76,6 +76,79 @@ proptest! {
     }
 }
 
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 12, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    /// The first steps are those of a release without tails.
+    #[test]
+    fn tails_behave_like_a_map_through_gaps_removals_and_retention(
+        steps in prop::collection::vec((0..40u8, 0..1000u32, 1..6u32), 300),
+        without_tails in 0..120usize,
+        start in prop::sample::select(vec![0, u32::MAX - 1000]),
+    ) {
+        in_transaction(move |txn| {
+            let channel = register(0, 0, 0).reading.channel;
+            let (mut model, mut newest) = (BTreeMap::new(), start);
+            for (step, (kind, place, count)) in steps.into_iter().enumerate() {
+                let blocks = if step < without_tails { Blocks(BLOCKS.0, Ending::Plain) } else { BLOCKS };
+                let earlier = newest - (newest - start) * place / 1000;
+                let at = u64::from(earlier);
+                match kind {
+                    0 => {
+                        let range = at..at + u64::from(count * count * count);
+                        let is_kept = |stored: &Stored| !range.contains(&stored.reading.time.into());
+                        model.retain(|_, stored| is_kept(stored));
+                        blocks.edit(txn, "m", channel, range.clone(), &mut |held| held.retain(is_kept)).unwrap();
+                    }
+                    1 => {
+                        model.retain(|time, _| *time >= earlier);
+                        for (key, block) in txn.scan(&BLOCKS.0, Span::all(), usize::MAX).unwrap() {
+                            blocks.trim(txn, &key, &block, at..u64::MAX).unwrap();
+                        }
+                    }
+                    _ => {
+                        let first = if kind < 6 { earlier } else { newest.saturating_add(1 + place % 2) };
+                        let arrived: Vec<_> = (first..=first.saturating_add(count - 1)).map(|time| register(time, time.into(), 0)).collect();
+                        model.extend(arrived.iter().map(|stored| (stored.reading.time, *stored)));
+                        newest = newest.max(first.saturating_add(count - 1));
+                        insert(txn, &blocks, "m", arrived).unwrap();
+                    }
+                }
+                let from: Vec<_> = model.range(earlier..).map(|(_, stored)| *stored).take(100).collect();
+                assert_eq!(BLOCKS.read(txn, "m", channel, at..u64::MAX, 100).unwrap(), from);
+                let before: Vec<_> = model.range(..=earlier).rev().map(|(_, stored)| *stored).take(100).collect();
+                assert_eq!(BLOCKS.read_before(txn, "m", channel, at + 1, 100).unwrap(), before);
+            }
+            let all: Vec<_> = model.into_values().collect();
+            assert_eq!(select(txn, Selection::new(&BLOCKS, "m".into(), 0..u64::MAX), 70), all);
+        });
+    }
+}
+
+#[test]
+fn a_trickle_rewrites_only_a_short_tail_and_a_backlog_fills_its_blocks() {
+    in_transaction(|txn| {
+        let blocks = |txn: &Txn, meter| txn.scan(&BLOCKS.0, Span::of(meter), 99).unwrap();
+        let mut closed = Vec::new();
+        for time in 0..300 {
+            insert(txn, &BLOCKS, "trickle", vec![register(time, 1, 0)]).unwrap();
+            let mut now = blocks(txn, "trickle");
+            assert!(now.pop().unwrap().1.len() < 96);
+            assert!(now.starts_with(&closed));
+            closed = now;
+        }
+        assert!(closed.iter().all(|(_, block)| block.len() >= 32));
+
+        for hundred in 0..6 {
+            let arrived = (0..100).map(|time| register(100 * hundred + time, 1, 0));
+            insert(txn, &BLOCKS, "backlog", arrived.collect()).unwrap();
+        }
+        let sizes = blocks(txn, "backlog").into_iter();
+        let sizes: Vec<_> = sizes.map(|(_, block)| block.len()).collect();
+        assert_eq!(sizes, [256, 256, 88]);
+    });
+}
+
 #[test]
 fn a_value_that_was_held_up_on_the_way_does_not_undo_a_correction() {
     in_transaction(|txn| {

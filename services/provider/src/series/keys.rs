@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use gridseal_api::Result;
 use gridseal_api::v1::Series;
+use gridseal_protocol::Certificate;
 use gridseal_protocol::seal::SeriesKey;
-use gridseal_protocol::{Certificate, CertifiedKey};
 use gridseal_runtime::identity::Identity;
 use gridseal_runtime::seal_key::SealKey;
 use gridseal_store::Txn;
@@ -43,17 +43,19 @@ impl Keys {
         for certificate in series.certificates.iter().rev() {
             let certificate = Certificate::from_bytes(certificate)?;
             // Nothing that was made with a retired key of the CA's is believed. The meter sends it again.
-            let Ok(issuer) = self.identity.trust.issuing_key_of(certificate.serial()) else {
+            if self
+                .identity
+                .trust
+                .key_set_of(certificate.serial())
+                .is_none()
+            {
                 continue;
-            };
+            }
             let made_from = [&certificate.serial().0[..], &own].concat();
             let derived = match earlier.iter().position(|key| key.made_from == made_from) {
                 Some(at) => earlier.swap_remove(at),
                 None => DerivedKey {
-                    key: self
-                        .derive(&issuer.reconstruct(certificate)?, series.id)?
-                        .expose()
-                        .to_vec(),
+                    key: self.derive(certificate, series.id)?.expose().to_vec(),
                     made_from,
                 },
             };
@@ -63,8 +65,11 @@ impl Keys {
         Ok(keys)
     }
 
-    fn derive(&self, meter: &CertifiedKey, series: u64) -> Result<SeriesKey> {
+    fn derive(&self, certificate: Certificate, series: u64) -> Result<SeriesKey> {
+        // Even reading the issuer's key takes a square root.
+        let issuer = self.identity.trust.issuing_key_of(certificate.serial())?;
+        let meter = issuer.reconstruct(certificate)?;
         let (secret, public) = self.own.pair()?;
-        Ok(SeriesKey::for_provider((&secret, &public), meter, series))
+        Ok(SeriesKey::for_provider((&secret, &public), &meter, series))
     }
 }
