@@ -45,6 +45,7 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "ListMembers" => (&[Registry], &[Admin, Operator, ReadOnly, Grid]),
         "GetFeederTotals" => (&[Provider], &[Admin, Operator, ReadOnly, Grid]),
         "Issue" | "Revoke" | "SyncRevocations" | "RotateKeys" => (&[Ca], &[Registry]),
+        "IssueBatch" | "RevokeBatch" => (&[Ca], &[Registry]),
         "WatchDirectory" => (&[Registry], &[Gateway, Aggregator, Provider]),
         "OpenLink" if server == Provider => (&[Provider], &[Aggregator]),
         "OpenLink" => (&[Gateway, Aggregator], &[Gateway]),
@@ -54,7 +55,7 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "ListAuditEntries" => (&SERVICES, readers),
         "GetMeter" | "ListMeters" | "CountMeters" | "GetCaStatus" => (&[Registry], readers),
         "AddMeter" | "AddMeters" | "MoveMeter" | "SetMeterGroups" | "ReplaceMeter"
-        | "RevokeMeter" => (&[Registry], &[Admin, Operator]),
+        | "RevokeMeter" | "RevokeMeters" => (&[Registry], &[Admin, Operator]),
         "SetMeterAttributes" | "ChangeTenant" | "UndoTenantChange" => {
             (&[Registry], &[Admin, Operator])
         }
@@ -92,7 +93,7 @@ fn is_in_scope(server: Role, method: &str, scope: &str) -> bool {
     let at_shared_services = "ServerReflectionInfo GetStatus GetCaStatus Renew GetTrust GetMeter ListMeters CountMeters \
         AddMeter AddMeters MoveMeter SetMeterGroups ForbidDisconnection AllowDisconnection SetMeterAttributes \
         ChangeTenant UndoTenantChange EraseMeterDetails ReplaceMeter RevokeMeter ListMembers AddMember \
-        ReplaceMember RevokeMember";
+        ReplaceMember RevokeMember RevokeMeters";
     let is_in = |names: &str| names.split(' ').any(|name| name == method);
     is_in(everywhere)
         || match server {

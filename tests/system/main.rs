@@ -4,6 +4,7 @@
 
 mod access;
 mod alarms;
+mod batches;
 mod benchmarks;
 mod bills;
 mod cancelling;

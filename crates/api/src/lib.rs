@@ -25,6 +25,9 @@ pub mod v1 {
     tonic::include_proto!("gridseal.v1");
 }
 
+/// The most revocations in one call. Each call has every service fetch the whole list anew.
+pub const MAX_REVOCATIONS: usize = 10_000;
+
 /// The encoded descriptors of the whole API.
 pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 

@@ -12,7 +12,7 @@ use gridseal_api::v1::{
     MeterEntry, ServiceEntry, Trust, WatchDirectoryRequest, WatchDirectoryResponse,
 };
 use gridseal_process::{Backoff, describe};
-use gridseal_protocol::{Certificate, CertifiedKey, Handle, Serial};
+use gridseal_protocol::{CaPublicKey, Certificate, CertifiedKey, Handle, Serial};
 use gridseal_store::{Span, Table, Txn};
 use tokio::sync::{Notify, broadcast, watch};
 
@@ -118,12 +118,19 @@ impl ServedMeter {
         self.keys().map(|key| key.certificate().issued()).max()
     }
 
-    fn prepare(entry: &mut MeterEntry, trust: &Trust) -> Result<Self> {
+    /// `issuers` keeps each key set's key once it is read, which costs a square root.
+    fn prepare(
+        entry: &mut MeterEntry,
+        trust: &Trust,
+        issuers: &mut BTreeMap<Option<u32>, Option<CaPublicKey>>,
+    ) -> Result<Self> {
         let mut keys = Vec::new();
         for bytes in std::mem::take(&mut entry.certificates) {
             let certificate = Certificate::from_bytes(&bytes)?;
+            let serial = certificate.serial();
+            let issuer = issuers.entry(trust.key_set_of(serial));
             // One under a retired key set is of no use.
-            if let Ok(ca) = trust.issuing_key_of(certificate.serial()) {
+            if let Some(ca) = issuer.or_insert_with(|| trust.issuing_key_of(serial).ok()) {
                 keys.push(ca.reconstruct(certificate)?.to_bytes());
             }
         }
@@ -358,9 +365,10 @@ impl Directory {
         self.node.revocations().adopt(&revocations).await?;
         let identity = self.node.identity();
         let prepared = tokio::task::spawn_blocking(move || {
+            let mut issuers = BTreeMap::new();
             let served = meters
                 .iter_mut()
-                .map(|entry| ServedMeter::prepare(entry, &identity.trust))
+                .map(|entry| ServedMeter::prepare(entry, &identity.trust, &mut issuers))
                 .collect::<Result<Vec<_>>>();
             (meters, served)
         });

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use gridseal_api::v1::{Grant, IssueRequest, Role, Subject, Trust};
 use gridseal_api::{Error, Result, draw_serial, names, time};
+use gridseal_protocol::curve::Accelerated;
 use gridseal_protocol::{Identity, Request, Serial};
 use gridseal_store::Store;
 use tokio::sync::watch;
@@ -50,30 +51,37 @@ impl Authority {
         last + self.lifetimes.renewal_grace
     }
 
-    /// No certificate leaves before its serial is in the ledger, so each one can be revoked.
-    pub(crate) async fn issue(self: &Arc<Self>, mut request: IssueRequest) -> Result<Grant> {
-        let subject = request
-            .subject
-            .take()
-            .ok_or_else(|| Error::missing("subject"))?;
-        let enrolment = request
-            .keys
-            .as_ref()
-            .filter(|_| request.enrollment)
-            .map(|keys| keys.digest());
+    pub(crate) async fn issue(self: &Arc<Self>, request: IssueRequest) -> Result<Grant> {
+        let outcome = self.issue_all(vec![Ok(request)]).await?.pop();
+        outcome.ok_or_else(|| Error::internal("a request has no outcome"))?
+    }
+
+    /// An outcome for each request, in order; one that is refused already stays so. No certificate
+    /// leaves before its serial is in the ledger, so each one can be revoked.
+    pub(crate) async fn issue_all(
+        self: &Arc<Self>,
+        requests: Vec<Result<IssueRequest>>,
+    ) -> Result<Vec<Result<Grant>>> {
         let authority = self.clone();
-        let signing = tokio::task::spawn_blocking(move || {
-            authority
-                .sign(&subject, &request)
-                .map(|grant| (subject, grant))
-        });
-        let (subject, grant) = signing.await.map_err(Error::internal)??;
+        let sign = move |request: Result<IssueRequest>| -> Result<_> {
+            let mut request = request?;
+            let subject = (request.subject.take()).ok_or_else(|| Error::missing("subject"))?;
+            let keys = request.keys.as_ref().filter(|_| request.enrollment);
+            let grant = authority.sign(&subject, &request)?;
+            Ok((subject, keys.map(|keys| keys.digest()), grant))
+        };
+        let signing =
+            tokio::task::spawn_blocking(move || requests.into_iter().map(sign).collect::<Vec<_>>());
+        let signed = signing.await.map_err(Error::internal)?;
         let grace = self.lifetimes.renewal_grace;
-        self.store
-            .write(move |txn| {
+        let recorded = self.store.write(move |txn| {
+            let outcomes = signed.into_iter().map(|signed| -> Result<Grant> {
+                let (subject, enrolment, grant) = signed?;
                 ledger::record(txn, &subject, enrolment, &grant, grace).map(|()| grant)
-            })
-            .await
+            });
+            Ok(outcomes.collect())
+        });
+        recorded.await
     }
 
     fn sign(&self, subject: &Subject, request: &IssueRequest) -> Result<Grant> {
@@ -126,7 +134,8 @@ impl Authority {
             return Ok(grant);
         };
         for (key, purpose) in keys.implicit.iter().zip(purposes) {
-            let key = Request::from_bytes(key)?.verify(&request.proof_context)?;
+            let key =
+                Request::from_bytes(key)?.verify_with::<Accelerated>(&request.proof_context)?;
             let serial = self.unused_serial(roots)?;
             let identity = Identity {
                 entity,
@@ -136,9 +145,8 @@ impl Authority {
                 issued: issued_at,
                 expires: expires_at,
             };
-            grant
-                .implicit
-                .push(roots.issuing.issue(&key, &identity, rng)?.to_bytes());
+            let issued = (roots.issuing).issue_with::<Accelerated>(&key, &identity, rng)?;
+            grant.implicit.push(issued.to_bytes());
             grant.serials.push(serial.0.to_vec());
         }
         Ok(grant)

@@ -7,7 +7,7 @@ use gridseal_api::{Error, Result, time};
 use gridseal_protocol::{Revocation, RevocationList, Serial};
 use gridseal_runtime::{Node, invitation};
 use gridseal_store::{Span, Table, Txn, key};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
 
 use crate::authority::Authority;
 
@@ -19,6 +19,7 @@ const SERIALS: Table<()> = Table::new("serials");
 const MAX_LIVE_GRANTS: usize = 32;
 /// Only the list stops a person or a service, so this much of it is never given to meters.
 const ENTRIES_KEPT_FOR_MEMBERS: usize = 1 << 16;
+const MAX_ENTRIES_FOR_METERS: usize = RevocationList::MAX_ENTRIES - ENTRIES_KEPT_FOR_MEMBERS;
 
 #[derive(prost::Message)]
 struct Holder {
@@ -59,7 +60,8 @@ pub(crate) fn is_taken(txn: &Txn, serial: &[u8]) -> Result<bool> {
     Ok(txn.get(&SERIALS, serial)?.is_some())
 }
 
-/// `enrolment` is the digest of the request, unless it is a renewal.
+/// `enrolment` is the digest of the request, unless it is a renewal. A refusal writes nothing, so
+/// the transaction can go on with others.
 pub(crate) fn record(
     txn: &mut Txn,
     subject: &Subject,
@@ -105,6 +107,8 @@ pub(crate) fn record(
                 "the serial that was drawn is taken; try again".into(),
             ));
         }
+    }
+    for serial in &grant.serials {
         txn.put(&SERIALS, serial, &());
         holder.certificates.push(Issued {
             serial: serial.clone(),
@@ -116,23 +120,33 @@ pub(crate) fn record(
     Ok(())
 }
 
-fn bar(txn: &mut Txn, subject: &Subject) -> Result<Vec<Revocation>> {
+/// Whom to revoke, and the serials that the registry holds for them: a restored CA may have lost those.
+pub(crate) type Order = (Subject, Vec<Serial>);
+
+/// Returns what to list. A serial that the ledger has lost is listed until `end_of_all`.
+fn bar(txn: &mut Txn, (subject, known): Order, end_of_all: u64) -> Result<(Role, Vec<Revocation>)> {
     txn.use_reserve();
-    let mut holder = txn.get(&HOLDERS, holder_key(subject))?.unwrap_or_default();
+    let mut holder = txn.get(&HOLDERS, holder_key(&subject))?.unwrap_or_default();
     holder.revoked_generation = holder.revoked_generation.max(subject.generation);
-    txn.put(&HOLDERS, holder_key(subject), &holder);
-    let revoked = holder
-        .certificates
-        .iter()
-        .filter(|issued| issued.generation <= subject.generation);
-    revoked
-        .map(|issued| {
-            Ok(Revocation {
+    txn.put(&HOLDERS, holder_key(&subject), &holder);
+    let mut entries = Vec::new();
+    for issued in &holder.certificates {
+        if issued.generation <= subject.generation {
+            entries.push(Revocation {
                 serial: Serial::from_bytes(&issued.serial)?,
                 drop_after: issued.drop_after,
-            })
-        })
-        .collect()
+            });
+        }
+    }
+    let lost: Vec<_> = known
+        .into_iter()
+        .filter(|serial| entries.iter().all(|entry| entry.serial != *serial))
+        .collect();
+    entries.extend(lost.into_iter().map(|serial| Revocation {
+        serial,
+        drop_after: end_of_all,
+    }));
+    Ok((subject.role(), entries))
 }
 
 /// Keeps the revocation list. It only ever adds to it, but for entries that have run out.
@@ -151,48 +165,56 @@ impl Revoker {
         }
     }
 
-    /// `known` are serials that the registry holds for the subject: a restored CA may have lost them.
-    pub(crate) async fn revoke(&self, subject: Subject, known: Vec<Serial>) -> Result<()> {
-        let role = subject.role();
-        let mut revoked = self
-            .node
-            .store()
-            .write(move |txn| bar(txn, &subject))
-            .await?;
-        if let Some(list) = self.node.revocations().current()
-            && !has_room_for(role, list.entries(), time::now())
-        {
-            tracing::warn!(
-                "the revocation list is nearly full, so this meter is kept out by the registry's record alone"
-            );
-            return Ok(());
+    /// Revokes them all in one transaction and one new list.
+    pub(crate) async fn revoke(&self, orders: Vec<Order>) -> Result<()> {
+        let end_of_all = self.authority.end_of_all_certificates();
+        let barred = self.node.store().write(move |txn| {
+            let barred = orders.into_iter().map(|order| bar(txn, order, end_of_all));
+            barred.collect::<Result<Vec<_>>>()
+        });
+        let mut barred = barred.await?;
+        let signing = self.signing.lock().await;
+        let (revocations, now) = (self.node.revocations(), time::now());
+        for (_, entries) in &mut barred {
+            entries.retain(|entry| entry.drop_after > now && !revocations.contains(entry.serial));
         }
-        let lost: Vec<_> = known
-            .into_iter()
-            .filter(|serial| revoked.iter().all(|entry| entry.serial != *serial))
-            .collect();
-        revoked.extend(lost.into_iter().map(|serial| Revocation {
-            serial,
-            drop_after: self.authority.end_of_all_certificates(),
-        }));
-        self.extend(revoked, 0).await
+        let held = revocations.current();
+        let listed = held.as_deref().map_or(&[][..], RevocationList::entries);
+        let (entries, left_out) = fit(barred, listed, now);
+        if left_out > 0 {
+            tracing::warn!(
+                meters = left_out,
+                "the revocation list is nearly full, so these meters are kept out by the registry's record alone"
+            );
+        }
+        self.extend(signing, entries, 0).await
     }
 
     /// Takes in a list that this CA signed and may have lost.
     pub(crate) async fn merge(&self, other: &RevocationList) -> Result<()> {
-        self.extend(other.entries().to_vec(), other.number()).await
+        let signing = self.signing.lock().await;
+        self.extend(signing, other.entries().to_vec(), other.number())
+            .await
     }
 
     /// Signs the list, if there is one, with the key that is active now.
     pub(crate) async fn sign_anew(&self) -> Result<()> {
+        let signing = self.signing.lock().await;
         match self.node.revocations().number() {
             0 => Ok(()),
-            number => self.extend(Vec::new(), number.saturating_add(1)).await,
+            number => {
+                self.extend(signing, Vec::new(), number.saturating_add(1))
+                    .await
+            }
         }
     }
 
-    async fn extend(&self, mut entries: Vec<Revocation>, above: u64) -> Result<()> {
-        let _signing = self.signing.lock().await;
+    async fn extend(
+        &self,
+        _signing: MutexGuard<'_, ()>,
+        mut entries: Vec<Revocation>,
+        above: u64,
+    ) -> Result<()> {
         let (revocations, now) = (self.node.revocations(), time::now());
         entries.retain(|entry| entry.drop_after > now && !revocations.contains(entry.serial));
         if entries.is_empty() && above <= revocations.number() {
@@ -211,9 +233,22 @@ impl Revoker {
     }
 }
 
-fn has_room_for(role: Role, listed: &[Revocation], now: u64) -> bool {
-    let live = listed.iter().filter(|entry| entry.drop_after > now);
-    role != Role::Meter || live.count() < RevocationList::MAX_ENTRIES - ENTRIES_KEPT_FOR_MEMBERS
+/// The entries that find a place beside those `listed`, and the number of meters that find none.
+fn fit(
+    barred: Vec<(Role, Vec<Revocation>)>,
+    listed: &[Revocation],
+    now: u64,
+) -> (Vec<Revocation>, usize) {
+    let live = listed.iter().filter(|entry| entry.drop_after > now).count();
+    let (mut fitting, mut left_out) = (Vec::new(), 0);
+    for (role, entries) in barred {
+        if role != Role::Meter || live + fitting.len() < MAX_ENTRIES_FOR_METERS {
+            fitting.extend(entries);
+        } else if !entries.is_empty() {
+            left_out += 1;
+        }
+    }
+    (fitting, left_out)
 }
 
 #[cfg(test)]
@@ -227,9 +262,13 @@ mod tests {
             drop_after: 100,
         };
         let listed = vec![entry; 983_040];
-        assert!(has_room_for(Role::Meter, &listed[1..], 99));
-        assert!(!has_room_for(Role::Meter, &listed, 99));
-        assert!(has_room_for(Role::Admin, &listed, 99));
-        assert!(has_room_for(Role::Meter, &listed, 100));
+        let place = |roles: &[Role], listed: &[Revocation], now| {
+            let barred = roles.iter().map(|role| (*role, vec![entry])).collect();
+            let (fitting, left_out) = fit(barred, listed, now);
+            (fitting.len(), left_out)
+        };
+        assert_eq!(place(&[Role::Meter; 3], &listed[1..], 99), (1, 2));
+        assert_eq!(place(&[Role::Meter, Role::Admin], &listed, 99), (1, 1));
+        assert_eq!(place(&[Role::Meter; 3], &listed, 100), (3, 0));
     }
 }

@@ -65,7 +65,9 @@ pub(crate) async fn invite(
     let registry = store.read(Registry::load).await?;
     let offered = std::fs::read_to_string(&path).unwrap_or_default();
     if reset {
-        revoker.revoke(registry.subject(), Vec::new()).await?;
+        revoker
+            .revoke(vec![(registry.subject(), Vec::new())])
+            .await?;
     } else if registry.enrolled
         || store.peek(|txn| Invitation::is_open(txn, &offered, &node.identity().trust))
     {
@@ -106,7 +108,9 @@ pub(crate) async fn offer(
     }
     let registry = store.read(Registry::load).await?;
     if reset {
-        revoker.revoke(registry.subject(), Vec::new()).await?;
+        revoker
+            .revoke(vec![(registry.subject(), Vec::new())])
+            .await?;
     } else if registry.enrolled {
         tracing::warn!("a registry has enrolled, so the new secret needs --reset-registry");
         return Ok(());

@@ -298,6 +298,15 @@ impl RegistryService for Registry {
         Ok(Response::new(RevokeMeterResponse {}))
     }
 
+    async fn revoke_meters(
+        &self,
+        request: Request<RevokeMetersRequest>,
+    ) -> Reply<RevokeMetersResponse> {
+        let (reach, actor, request) = self.scoped(request).await?;
+        let outcome = self.revoke_meters(reach, actor, request).await?;
+        Ok(Response::new(outcome))
+    }
+
     async fn add_member(&self, request: Request<AddMemberRequest>) -> Reply<AddMemberResponse> {
         let (reach, actor, mut request) = self.scoped(request).await?;
         let lifetime = token_lifetime(request.token_lifetime)?;

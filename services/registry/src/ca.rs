@@ -5,12 +5,12 @@ use std::time::Duration;
 use gridseal_api::v1::ca_service_client::CaServiceClient;
 use gridseal_api::v1::operations_service_client::OperationsServiceClient;
 use gridseal_api::v1::{
-    GetStatusRequest, GetStatusResponse, Grant, IssueRequest, RevokeRequest, RotateKeysRequest,
+    GetStatusRequest, GetStatusResponse, RevokeBatchRequest, RevokeRequest, RotateKeysRequest,
     Subject, SyncRevocationsRequest, Trust,
 };
-use gridseal_api::{Error, Result};
-use gridseal_client::Peer;
+use gridseal_api::{Error, MAX_REVOCATIONS, Result};
 use gridseal_process::Backoff;
+use gridseal_runtime::Node;
 use gridseal_runtime::server::MAX_LIST_MESSAGE;
 use gridseal_store::{Span, Table, Txn};
 use tonic::transport::Channel;
@@ -19,6 +19,8 @@ use tonic::{Code, Response, Status};
 use crate::{Registry, fleet};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// On top of that for each revocation in a batch, which a slow CA would otherwise never finish.
+const TIMEOUT_PER_REVOCATION: Duration = Duration::from_millis(10);
 const SYNC_INTERVAL: Duration = Duration::from_secs(5);
 /// Revocations that the CA has yet to list, by generation.
 const UNLISTED: Table<RevokeRequest> = Table::new("unlisted revocations");
@@ -30,7 +32,6 @@ pub(crate) fn note_revocation(
     subject: Subject,
     serials: Vec<Vec<u8>>,
 ) -> Result<RevokeRequest> {
-    txn.use_reserve();
     let request = RevokeRequest {
         subject: Some(Subject {
             generation: fleet::tick(txn)?,
@@ -51,45 +52,50 @@ fn unlisted_key(request: &RevokeRequest) -> [u8; 8] {
 }
 
 impl Registry {
-    pub(crate) async fn issue(&self, request: IssueRequest) -> Result<Grant> {
-        let scope = request
-            .subject
-            .as_ref()
-            .map(|subject| subject.provider.clone());
-        let response = self
-            .call(|mut ca| async move { ca.issue(request).await })
-            .await?;
-        let grant = response
-            .grant
-            .ok_or_else(|| Error::internal("the CA answered without certificates"))?;
-        // A CA that knows no scopes would certify a scoped person for every provider.
-        if Peer::parse(&grant.x509).and_then(|holder| holder.scope)
-            != scope.filter(|it| !it.is_empty())
-        {
-            return Err(Error::NotReady(
-                "the CA cannot scope a login to a provider; upgrade it".into(),
-            ));
-        }
-        Ok(grant)
-    }
-
-    /// Has the CA list a revocation that [`note_revocation`] has recorded.
-    pub(crate) async fn list_as_revoked(&self, request: RevokeRequest) -> Result<()> {
+    /// Has the CA list revocations that [`note_revocation`] has recorded.
+    pub(crate) async fn list_as_revoked(&self, requests: Vec<RevokeRequest>) -> Result<()> {
+        let outcome = match requests.len() {
+            1 => "it is marked as revoked, and goes".to_owned(),
+            count => format!("{count} are marked as revoked, and go"),
+        };
         let listed = async {
             self.sync_with_ca().await?;
-            self.revoke_at_ca(request).await
+            self.revoke_at_ca(requests).await
         };
-        listed.await.map_err(|error| Error::Unavailable(format!("it is marked as revoked, and goes on the revocation list when the CA is back: {error}")))
+        listed.await.map_err(|error| {
+            Error::Unavailable(format!(
+                "{outcome} on the revocation list when the CA is back: {error}"
+            ))
+        })
     }
 
-    async fn revoke_at_ca(&self, request: RevokeRequest) -> Result<()> {
-        let key = unlisted_key(&request);
-        let response = self
-            .call(|mut ca| async move { ca.revoke(request).await })
-            .await?;
-        self.node.revocations().adopt(&response.revocations).await?;
+    async fn revoke_at_ca(&self, requests: Vec<RevokeRequest>) -> Result<()> {
+        let batch = RevokeBatchRequest {
+            requests: requests.clone(),
+        };
+        let timeout = CALL_TIMEOUT + TIMEOUT_PER_REVOCATION * requests.len() as u32;
+        let listed = call_within(&self.node, timeout, |mut ca| async move {
+            ca.revoke_batch(batch).await
+        });
+        match listed.await {
+            Err(error) if lacks_batches(&error) => {}
+            listed => {
+                let keys = requests.iter().map(unlisted_key).collect();
+                return self.note_listed(keys, listed?.revocations).await;
+            }
+        }
+        for request in requests {
+            let key = unlisted_key(&request);
+            let listed = call(&self.node, |mut ca| async move { ca.revoke(request).await }).await?;
+            self.note_listed(vec![key], listed.revocations).await?;
+        }
+        Ok(())
+    }
+
+    async fn note_listed(&self, keys: Vec<[u8; 8]>, list: Vec<u8>) -> Result<()> {
+        self.node.revocations().adopt(&list).await?;
         let done = self.write(move |_, txn| {
-            txn.delete(&UNLISTED, key);
+            keys.iter().for_each(|key| txn.delete(&UNLISTED, key));
             Ok(())
         });
         done.await
@@ -97,13 +103,19 @@ impl Registry {
 
     async fn catch_up_with_ca(&self) -> Result<()> {
         self.sync_with_ca().await?;
-        while let Some((_, request)) = self
-            .read(|_, txn| Ok(txn.first(&UNLISTED, Span::all())?))
-            .await?
-        {
-            self.revoke_at_ca(request).await?;
+        loop {
+            let rows = self.read(|_, txn| Ok(txn.scan(&UNLISTED, Span::all(), MAX_REVOCATIONS)?));
+            let rows = rows.await?;
+            let requests: Vec<_> = rows.into_iter().map(|(_, request)| request).collect();
+            let is_last = requests.len() < MAX_REVOCATIONS;
+            if !requests.is_empty() {
+                self.revoke_at_ca(requests).await?;
+            }
+            // What has come since is being listed by the call that brought it.
+            if is_last {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     /// Takes on the CA's keys, and makes the two revocation lists the same.
@@ -124,10 +136,11 @@ impl Registry {
         let request = SyncRevocationsRequest {
             revocations: offered.clone(),
         };
-        let newest = self
-            .call(|mut ca| async move { ca.sync_revocations(request).await })
-            .await?
-            .revocations;
+        let newest = call(&self.node, |mut ca| async move {
+            ca.sync_revocations(request).await
+        })
+        .await?
+        .revocations;
         self.node
             .revocations()
             .adopt(if newest.is_empty() { &offered } else { &newest })
@@ -135,9 +148,11 @@ impl Registry {
     }
 
     pub(crate) async fn rotate_at_ca(&self, request: RotateKeysRequest) -> Result<Trust> {
-        let response = self
-            .call(|mut ca| async move { ca.rotate_keys(request).await })
-            .await?;
+        let response = call(
+            &self.node,
+            |mut ca| async move { ca.rotate_keys(request).await },
+        )
+        .await?;
         response
             .trust
             .ok_or_else(|| Error::internal("the CA answered without its keys"))
@@ -145,29 +160,51 @@ impl Registry {
 
     pub(crate) async fn ca_status(&self) -> Result<GetStatusResponse> {
         let mut ca = OperationsServiceClient::new(self.node.issuer_channel().await?);
-        self.call(|_| ca.get_status(GetStatusRequest {})).await
+        call(&self.node, |_| ca.get_status(GetStatusRequest {})).await
     }
+}
 
-    async fn call<T, F>(&self, call: impl FnOnce(CaServiceClient<Channel>) -> F) -> Result<T>
-    where
-        F: Future<Output = Result<Response<T>, Status>>,
-    {
-        let client = CaServiceClient::new(self.node.issuer_channel().await?)
-            .max_decoding_message_size(MAX_LIST_MESSAGE);
-        let outcome = tokio::time::timeout(CALL_TIMEOUT, call(client)).await;
-        let outcome =
-            outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")));
-        outcome
-            .map(Response::into_inner)
-            .map_err(|status| match status.code() {
-                Code::InvalidArgument => Error::Invalid(status.message().to_owned()),
-                Code::PermissionDenied => Error::Denied(status.message().to_owned()),
-                _ => Error::Unavailable(format!(
-                    "the CA failed: {}; check that it is running",
-                    gridseal_process::describe(&status.into())
-                )),
-            })
+pub(crate) async fn call<T, F>(
+    node: &Node,
+    call: impl FnOnce(CaServiceClient<Channel>) -> F,
+) -> Result<T>
+where
+    F: Future<Output = Result<Response<T>, Status>>,
+{
+    call_within(node, CALL_TIMEOUT, call).await
+}
+
+async fn call_within<T, F>(
+    node: &Node,
+    timeout: Duration,
+    call: impl FnOnce(CaServiceClient<Channel>) -> F,
+) -> Result<T>
+where
+    F: Future<Output = Result<Response<T>, Status>>,
+{
+    let client = CaServiceClient::new(node.issuer_channel().await?)
+        .max_decoding_message_size(MAX_LIST_MESSAGE);
+    let outcome = tokio::time::timeout(timeout, call(client)).await;
+    let outcome = outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")));
+    outcome.map(Response::into_inner).map_err(failure)
+}
+
+/// What the registry's own caller is told of the CA's `status`.
+pub(crate) fn failure(status: Status) -> Error {
+    match status.code() {
+        Code::InvalidArgument => Error::Invalid(status.message().to_owned()),
+        Code::PermissionDenied => Error::Denied(status.message().to_owned()),
+        _ => Error::Unavailable(format!(
+            "the CA failed: {}; check that it is running",
+            gridseal_process::describe(&status.into())
+        )),
     }
+}
+
+/// Whether a whole batch has failed as it does at a CA of the first release, which denies every
+/// method that it does not know.
+pub(crate) fn lacks_batches(error: &Error) -> bool {
+    matches!(error, Error::Denied(_))
 }
 
 /// Follows the CA's keys, and keeps the list the same as the CA's, whichever of the two has been

@@ -1,5 +1,7 @@
 //! Streams each service the changes that concern it.
 
+use std::time::Duration;
+
 use gridseal_api::v1::directory_service_server::DirectoryService;
 use gridseal_api::v1::{WatchDirectoryRequest, WatchDirectoryResponse};
 use gridseal_api::{Error, Result};
@@ -13,6 +15,10 @@ use crate::Registry;
 use crate::fleet::{CHANGES, MEMBERS, MemberRecord, MeterRecord};
 
 const CHANGES_PER_UPDATE: usize = 500;
+/// Each update costs its service a sync, so while many meters change, the next one gathers for a
+/// while. After a lone change it does not.
+const GATHERING_PER_METER: Duration = Duration::from_millis(1);
+const LONGEST_GATHERING: Duration = Duration::from_millis(50);
 
 #[tonic::async_trait]
 impl DirectoryService for Registry {
@@ -31,15 +37,12 @@ impl DirectoryService for Registry {
             carries_sealed,
             seal_key,
         } = request.into_inner();
-        if carries_sealed {
-            let service = viewer.clone();
-            let noted = self.write(move |registry, txn| {
-                check_standing(registry, txn, &service)?;
-                crate::sealing::note_carrier(txn, &service, seal_key)
-            });
-            noted.await?;
-        }
-        let renewal_needed = self.note_member(&viewer, trust_step).await?;
+        let (registry, service) = (self.clone(), viewer.clone());
+        let note_carrier = move |member: &mut MemberRecord| -> Result<bool> {
+            check_standing(&registry, member.revoked, &service)?;
+            Ok(carries_sealed && crate::sealing::note_carrier(member, &seal_key)?)
+        };
+        let renewal_needed = self.note_member(&viewer, trust_step, note_carrier).await?;
         let theirs = self.node.revocations().verify_offered(&offered)?;
         if theirs
             .as_ref()
@@ -84,7 +87,8 @@ async fn stream(
         let viewer = viewer.clone();
         let mut update = registry
             .read(move |registry, txn| {
-                check_standing(registry, txn, &viewer)?;
+                let member = txn.get(&MEMBERS, &viewer.name)?;
+                check_standing(registry, member.is_some_and(|it| it.revoked), &viewer)?;
                 changes_since(txn, &viewer, cursor)
             })
             .await?;
@@ -101,7 +105,7 @@ async fn stream(
                 (Some(identity.trust.clone()), Some(identity.trust.step()));
         }
         update.renewal_needed = std::mem::take(&mut renewal_needed);
-        let caught_up = update.caught_up;
+        let (caught_up, meters) = (update.caught_up, update.meters.len() as u32);
         cursor = update.cursor;
         let has_news = !(update.meters.is_empty()
             && update.services.is_empty()
@@ -112,6 +116,9 @@ async fn stream(
             outlet.send(update).await?;
         }
         if caught_up {
+            if meters > 1 {
+                tokio::time::sleep(LONGEST_GATHERING.min(GATHERING_PER_METER * meters)).await;
+            }
             tokio::select! {
                 Ok(()) = commits.changed() => {}
                 _ = lists.changed() => {}
@@ -123,10 +130,7 @@ async fn stream(
 
 /// Ends a revoked service's stream, which is also how it learns of its revocation. The mark on its
 /// record comes before the CA's list, and also while the CA is away.
-fn check_standing(registry: &Registry, txn: &Txn, viewer: &Peer) -> Result<()> {
-    let is_marked = txn
-        .get(&MEMBERS, &viewer.name)?
-        .is_some_and(|member| member.revoked);
+fn check_standing(registry: &Registry, is_marked: bool, viewer: &Peer) -> Result<()> {
     if is_marked || registry.node.revocations().contains(viewer.serial) {
         return Err(Error::Unauthenticated(format!(
             "{viewer} is revoked; ask an admin for a new join token"

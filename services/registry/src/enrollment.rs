@@ -54,7 +54,7 @@ impl EnrollmentService for Registry {
         let keys = keys.unwrap_or_default();
         let (token, asked) = (secret.clone(), keys.clone());
         let checked = self.read(move |registry, txn| {
-            let (invitee, earlier) = registry.check_token(txn, &token, &asked)?;
+            let (_, invitee, earlier) = registry.check_token(txn, &token, &asked)?;
             invitee.check_can_enrol(txn, &name)?;
             // A member begins under the key set that its token names, and renews from there.
             let key_set = match &invitee {
@@ -69,8 +69,8 @@ impl EnrollmentService for Registry {
         let grant = match earlier {
             Some(grant) => grant,
             None => {
-                self.issue(invitee.issue_request(&keys, &hash_secret(&secret), key_set))
-                    .await?
+                let request = invitee.issue_request(&keys, &hash_secret(&secret), key_set);
+                self.issuer.issue(request).await?
             }
         };
         Ok(Response::new(
@@ -91,8 +91,9 @@ impl EnrollmentService for Registry {
         let grant = match member.repeat(&keys) {
             Some(grant) => grant,
             None => {
-                self.issue(Invitee::Member(member).issue_request(&keys, RENEWAL_CONTEXT, key_set))
-                    .await?
+                let request =
+                    Invitee::Member(member).issue_request(&keys, RENEWAL_CONTEXT, key_set);
+                self.issuer.issue(request).await?
             }
         };
         let commit = self.write(move |registry, txn| {
@@ -126,14 +127,14 @@ impl EnrollmentService for Registry {
 }
 
 impl Registry {
-    /// Whom the token enrols, and the grant that it has already got for these keys.
+    /// What the token is good for, whom it enrols, and the grant that it has already got for these keys.
     fn check_token(
         &self,
         txn: &Txn,
         secret: &[u8],
         keys: &KeyRequests,
-    ) -> Result<(Invitee, Option<Grant>)> {
-        let invitation = Invitation::find(txn, secret, &self.trust())?;
+    ) -> Result<(Invitation, Invitee, Option<Grant>)> {
+        let invitation = Invitation::find(txn, secret, &self.node.identity().trust)?;
         let (name, revocations) = (&invitation.subject.name, self.node.revocations());
         let (subject, standing, invitee) = match invitation.subject.role() {
             Role::Meter => MeterRecord::load(txn, name).map(|meter| {
@@ -157,7 +158,7 @@ impl Registry {
         match invitation.check(keys)? {
             // Another token for the same name came first.
             None if standing != Standing::Invited => Err(invitation::spent()),
-            earlier => Ok((invitee, earlier)),
+            earlier => Ok((invitation, invitee, earlier)),
         }
     }
 
@@ -169,9 +170,8 @@ impl Registry {
         fresh: Grant,
         abilities: Abilities,
     ) -> Result<EnrollResponse> {
-        let (mut invitee, earlier) = self.check_token(txn, secret, keys)?;
+        let (invitation, mut invitee, earlier) = self.check_token(txn, secret, keys)?;
         let trust = self.trust();
-        let invitation = Invitation::find(txn, secret, &trust)?;
         let (role, name) = (invitation.subject.role(), invitation.subject.name.clone());
         if earlier.is_none() {
             let answer = Answer::new(keys, fresh.clone());

@@ -9,12 +9,14 @@ mod details;
 mod directory;
 mod enrollment;
 mod fleet;
+mod issuing;
 mod members;
 mod meters;
 mod moves;
 mod queues;
 mod relay;
 mod relay_keys;
+mod revoking;
 mod rotation;
 mod scope;
 mod sealing;
@@ -39,6 +41,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use crate::declared::Declared;
+use crate::issuing::Issuer;
 
 pub const STORE: Format = Format {
     kind: "registry store",
@@ -70,6 +73,7 @@ pub struct Options {
 struct Registry {
     node: Node,
     address: Arc<str>,
+    issuer: Issuer,
 }
 
 impl Registry {
@@ -122,6 +126,7 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let registry = Registry {
         node: node.clone(),
         address: address.into(),
+        issuer: Issuer::start(&node),
     };
 
     bootstrap::prepare(&registry, declared, options.reset_admin).await?;

@@ -95,6 +95,7 @@ impl Registry {
     /// The mark comes first: it stops enrolment and renewal even while the CA is away.
     pub(crate) async fn revoke_member(&self, actor: String, name: String) -> Result<()> {
         let mark = self.write(move |_, txn| {
+            txn.use_reserve();
             let mut member = managed(txn, &name)?;
             if !std::mem::replace(&mut member.revoked, true) {
                 member.save(txn)?;
@@ -112,7 +113,7 @@ impl Registry {
                 .collect();
             crate::ca::note_revocation(txn, member.subject, serials)
         });
-        self.list_as_revoked(mark.await?).await
+        self.list_as_revoked(vec![mark.await?]).await
     }
 
     /// A request, and who made it. The mark on a record shuts a person out before the CA's list does.

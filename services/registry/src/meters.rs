@@ -1,7 +1,7 @@
 //! What operators do to meters.
 
 use gridseal_api::v1::{AddMeterResult, ListMetersRequest, Meter, MeterSettings, Standing, Suite};
-use gridseal_api::{Error, Result, names, time};
+use gridseal_api::{Error, Result, names};
 use gridseal_protocol as protocol;
 use gridseal_runtime::audit;
 use gridseal_store::Txn;
@@ -176,30 +176,6 @@ impl Registry {
             Ok(meter.describe(registry.node.revocations()))
         });
         marked.await
-    }
-
-    /// The mark comes first: it ends the meter's sessions even while the CA is away.
-    pub(crate) async fn revoke_meter(
-        &self,
-        reach: Reach,
-        actor: String,
-        name: String,
-    ) -> Result<()> {
-        let mark = self.write(move |_, txn| {
-            let mut meter = reach.meter(txn, &name)?;
-            if !std::mem::replace(&mut meter.revoked, true) {
-                meter.save(txn)?;
-                audit::record(txn, &actor, "meter.revoke", &name, String::new())?;
-            }
-            let unexpired = meter
-                .certificates()
-                .filter(|certificate| !certificate.is_expired(time::now()));
-            let serials = unexpired
-                .map(|certificate| certificate.serial().0.to_vec())
-                .collect();
-            crate::ca::note_revocation(txn, meter.subject(), serials)
-        });
-        self.list_as_revoked(mark.await?).await
     }
 
     pub(crate) async fn replace_meter(

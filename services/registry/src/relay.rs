@@ -163,7 +163,7 @@ impl Registry {
         let renewed = async {
             let request =
                 Invitee::Meter(meter).issue_request(&keys, RENEWAL_CONTEXT, Some(key_set));
-            let grant = self.issue(request).await?;
+            let grant = self.issuer.issue(request).await?;
             let kept = self.write(move |registry, txn| {
                 let mut meter = registry.holder_of(txn, &shown)?;
                 // Another request was quicker, and the meter may have its grant already.

@@ -44,8 +44,12 @@ impl Reach {
     }
 
     pub(crate) fn meter(&self, txn: &Txn, name: &str) -> Result<MeterRecord> {
+        (self.find_meter(txn, name)?).ok_or_else(|| MeterRecord::missing(name))
+    }
+
+    pub(crate) fn find_meter(&self, txn: &Txn, name: &str) -> Result<Option<MeterRecord>> {
         let found = txn.get(&METERS, name)?;
-        (found.filter(|meter| self.has_meter(meter))).ok_or_else(|| MeterRecord::missing(name))
+        Ok(found.filter(|meter| self.has_meter(meter)))
     }
 
     /// Without the providers that are out of reach, so that no refusal suggests them.

@@ -2,26 +2,21 @@
 
 use gridseal_api::v1::{DisposalAction, MeterSeries, ProfileRequest, Role};
 use gridseal_api::{Error, Result, names, time};
-use gridseal_client::Peer;
 use gridseal_protocol::PublicKey;
 use gridseal_store::Txn;
 
 use crate::fleet::{MemberRecord, MeterRecord};
 
-/// Notes that `service` can carry sealed items, and a provider's key.
-pub(crate) fn note_carrier(txn: &mut Txn, service: &Peer, seal_key: Vec<u8>) -> Result<()> {
-    let mut member = MemberRecord::load(txn, &service.name)?;
+/// Notes that a service can carry sealed items, and a provider's key. Says whether that is a change.
+pub(crate) fn note_carrier(member: &mut MemberRecord, seal_key: &[u8]) -> Result<bool> {
     if member.role() == Role::Provider {
-        PublicKey::from_bytes(&seal_key)?;
+        PublicKey::from_bytes(seal_key)?;
     } else if !seal_key.is_empty() {
         return Err(Error::Invalid("only a provider has a `seal_key`".into()));
     }
-    if member.carries_sealed && member.seal_key == seal_key {
-        return Ok(());
-    }
-    txn.use_reserve();
-    (member.carries_sealed, member.seal_key) = (true, seal_key);
-    member.save(txn)
+    let is_new = !member.carries_sealed || member.seal_key != seal_key;
+    (member.carries_sealed, member.seal_key) = (true, seal_key.to_vec());
+    Ok(is_new)
 }
 
 /// The first of `services` that may be of an earlier release. A station that has yet to join is given

@@ -2,10 +2,9 @@
 
 use anyhow::{Result, ensure};
 use gridseal_api::v1::*;
-use serde_json::json;
 
-use super::import;
 use super::meter_list::{self, Providers};
+use super::{import, meter_revoke};
 use crate::Connection;
 use crate::arguments::{self, TokenLifetime};
 use crate::output::Output;
@@ -96,9 +95,11 @@ pub(crate) enum Command {
         #[command(flatten)]
         token: TokenLifetime,
     },
-    /// Shut a meter out. Its readings stay
-    #[command(after_help = "Example:\n  gridseal meter revoke flat-1")]
-    Revoke { name: String },
+    /// Shut a meter out, or many. Their readings stay
+    #[command(
+        after_help = "Example:\n  gridseal meter revoke flat-1\n  gridseal meter revoke --file stolen.csv --yes\n  gridseal meter revoke --group north --yes"
+    )]
+    Revoke(meter_revoke::Options),
 }
 
 /// What can be chosen for a new meter.
@@ -236,11 +237,6 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             };
             output.token(&registry.replace_meter(request).await?.into_inner().token)
         }
-        Command::Revoke { name } => {
-            registry
-                .revoke_meter(RevokeMeterRequest { name: name.clone() })
-                .await?;
-            output.either(&json!({ "revoked": name }), &format!("revoked {name}"))
-        }
+        Command::Revoke(options) => meter_revoke::run(options, connection, output).await,
     }
 }

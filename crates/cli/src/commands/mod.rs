@@ -21,6 +21,7 @@ pub(crate) mod login;
 pub(crate) mod member;
 pub(crate) mod meter;
 mod meter_list;
+mod meter_revoke;
 pub(crate) mod migrate;
 pub(crate) mod probe;
 pub(crate) mod queue;

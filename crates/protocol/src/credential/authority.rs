@@ -7,6 +7,7 @@ use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
 use super::{Certificate, CertifiedKey, Identity, ProvenRequest};
+use crate::curve::{Backend, Portable};
 use crate::symmetric::kdf;
 use crate::wire::Reader;
 use crate::{Error, PublicKey, Secret, SecretKey};
@@ -43,6 +44,16 @@ impl CaKey {
         identity: &Identity<'_>,
         rng: &mut impl CryptoRng,
     ) -> Result<Issued, Error> {
+        self.issue_with::<Portable>(request, identity, rng)
+    }
+
+    /// [`CaKey::issue`] on the back end `B`. Every back end gives the same bytes.
+    pub fn issue_with<B: Backend>(
+        &self,
+        request: &ProvenRequest,
+        identity: &Identity<'_>,
+        rng: &mut impl CryptoRng,
+    ) -> Result<Issued, Error> {
         let subject = Certificate::new(identity, request.public_key())?;
         loop {
             // One `a` used for two subjects reveals s, so even a generator that repeats itself
@@ -53,7 +64,7 @@ impl CaKey {
                 continue;
             };
             // C = K + a·G
-            let sum = request.public_key().point() + a.public_key().point();
+            let sum = request.public_key().point() + B::public_key(&a)?.point();
             let Some(point) = PublicKey::from_point(sum) else {
                 continue;
             };

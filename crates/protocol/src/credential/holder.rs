@@ -6,7 +6,7 @@ use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
 use super::{CaPublicKey, Certificate, CertifiedKey, Issued};
-use crate::curve::parse_scalar;
+use crate::curve::{Backend, Portable, parse_scalar};
 use crate::symmetric::statement;
 use crate::wire::Reader;
 use crate::{Error, PublicKey, SecretKey};
@@ -38,13 +38,35 @@ impl RequestSecret {
         Request { key, proof }
     }
 
+    /// [`RequestSecret::request`] on the back end `B`, whose proof may differ each time. A retry
+    /// must then send the stored request.
+    pub fn request_with<B: Backend>(&self, context: &[u8]) -> Result<Request, Error> {
+        let key = B::public_key(&self.0)?;
+        let proof = B::sign(&B::signer(&self.0)?, &proof_statement(&key, context))?;
+        Ok(Request { key, proof })
+    }
+
     /// Computes d = k + r and checks that d·G = Q.
     pub fn accept(&self, issued: &Issued, ca: &CaPublicKey) -> Result<Credential, Error> {
         let certified = ca.reconstruct(issued.certificate().clone())?;
-        let key = parse_scalar(&issued.contribution.0)
+        Credential::checked(certified, self.complete(issued)?, "issued certificate")
+    }
+
+    /// Computes d = k + r and takes d·G for Q, so a wrong answer shows only when the first handshake
+    /// fails. It is for a load generator; a real holder calls [`RequestSecret::accept`].
+    pub fn accept_unchecked<B: Backend>(&self, issued: &Issued) -> Result<Credential, Error> {
+        let key = self.complete(issued)?;
+        let certified = CertifiedKey {
+            certificate: issued.certificate().clone(),
+            key: B::public_key(&key)?,
+        };
+        Ok(Credential { certified, key })
+    }
+
+    fn complete(&self, issued: &Issued) -> Result<SecretKey, Error> {
+        parse_scalar(&issued.contribution.0)
             .and_then(|r| SecretKey::from_scalar(r + self.0.scalar()))
-            .ok_or(Error::Malformed("issued certificate"))?;
-        Credential::checked(certified, key, "issued certificate")
+            .ok_or(Error::Malformed("issued certificate"))
     }
 }
 
@@ -81,10 +103,14 @@ impl Request {
 
     /// Checks that the requester knows k and meant the request for `context`.
     pub fn verify(&self, context: &[u8]) -> Result<ProvenRequest, Error> {
-        self.key
-            .verify(&proof_statement(&self.key, context), &self.proof)
-            .map_err(|_| Error::NotAuthentic("certificate request"))?;
-        Ok(ProvenRequest(self.key))
+        self.verify_with::<Portable>(context)
+    }
+
+    /// [`Request::verify`] on the back end `B`.
+    pub fn verify_with<B: Backend>(&self, context: &[u8]) -> Result<ProvenRequest, Error> {
+        B::verify(&self.key, &proof_statement(&self.key, context), &self.proof)
+            .then_some(ProvenRequest(self.key))
+            .ok_or(Error::NotAuthentic("certificate request"))
     }
 }
 

@@ -10,7 +10,7 @@ use rand_core::CryptoRng;
 use super::Backend;
 use crate::{Error, PublicKey, Secret, SecretKey};
 
-/// The back end for stations, several times faster than [`Portable`](super::Portable).
+/// The back end for stations and the CA, several times faster than [`Portable`](super::Portable).
 ///
 /// Ephemeral keys and ECDSA nonces come from AWS-LC's own generator, not from the caller's:
 /// importing a key costs more than generating one.
@@ -33,6 +33,11 @@ impl Backend for Accelerated {
         Ok((key, x.try_into().map_err(failed)?))
     }
 
+    fn public_key(key: &SecretKey) -> Result<PublicKey, Error> {
+        let uncompressed = Self::scalar(key)?.compute_public_key().map_err(failed)?;
+        PublicKey::from_bytes(uncompressed.as_ref())
+    }
+
     fn scalar(key: &SecretKey) -> Result<PrivateKey, Error> {
         PrivateKey::from_private_key(&ECDH_P256, &key.to_bytes()[..]).map_err(failed)
     }
@@ -47,7 +52,7 @@ impl Backend for Accelerated {
         EcdsaKeyPair::from_private_key_and_public_key(
             &ECDSA_P256_SHA256_FIXED_SIGNING,
             &key.to_bytes()[..],
-            &key.public_key().to_uncompressed(),
+            &Self::public_key(key)?.to_uncompressed(),
         )
         .map_err(failed)
     }

@@ -1,4 +1,4 @@
-//! P-256 keys, and the back ends that do the curve work of handshakes.
+//! P-256 keys, and the back ends that do the curve work of handshakes and of issuing.
 
 #[cfg(feature = "accelerated")]
 mod accelerated;
@@ -24,6 +24,10 @@ pub trait Backend: 'static {
 
     /// An ephemeral key and the x coordinate of its public half.
     fn generate(rng: &mut impl CryptoRng) -> Result<(Self::Scalar, [u8; 32]), Error>;
+    /// The public half of `key`.
+    fn public_key(key: &SecretKey) -> Result<PublicKey, Error> {
+        Ok(key.public_key())
+    }
     /// Imports a private key for ECDH.
     fn scalar(key: &SecretKey) -> Result<Self::Scalar, Error>;
     /// Imports a public key for ECDH.

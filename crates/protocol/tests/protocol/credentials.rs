@@ -54,6 +54,31 @@ fn a_holder_accepts_only_its_own_untouched_answer_from_its_own_ca() {
     assert!(secret.accept(&issued, &Authority::new(2).public).is_err());
 }
 
+#[cfg(feature = "accelerated")]
+#[test]
+fn both_back_ends_take_the_same_requests_and_issue_the_same_bytes() {
+    use gridseal_protocol::curve::Accelerated;
+
+    let (ca, secret) = (Authority::new(1), RequestSecret::generate(&mut seeded(2)));
+    let check = |bytes: &[u8], context: &[u8]| {
+        Request::from_bytes(bytes)?.verify_with::<Accelerated>(context)
+    };
+    let portable = secret.request(b"token").to_bytes();
+    assert!(check(&portable, b"other").is_err());
+    assert!(damaged(&portable).all(|bytes| check(&bytes, b"token").is_err()));
+
+    let (request, identity) = (check(&portable, b"token").unwrap(), identity("acme"));
+    let issued = (ca.key).issue_with::<Accelerated>(&request, &identity, &mut seeded(3));
+    let accelerated = secret.request_with::<Accelerated>(b"token").unwrap();
+    let request = accelerated.verify(b"token").unwrap();
+    assert_eq!(issued, ca.key.issue(&request, &identity, &mut seeded(3)));
+
+    let issued = issued.unwrap();
+    let unchecked = secret.accept_unchecked::<Accelerated>(&issued).unwrap();
+    let checked = secret.accept(&issued, &ca.public).unwrap();
+    assert_eq!(unchecked.to_bytes(), checked.to_bytes());
+}
+
 #[test]
 fn a_name_is_1_to_64_bytes_of_any_text() {
     let mut ca = Authority::new(1);

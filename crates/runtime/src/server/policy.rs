@@ -48,7 +48,9 @@ const RULES: &[Rule] = &[
     (&[Ca], "gridseal.v1.EnrollmentService", &[("Introduce", Open), ("Enroll", Open), ("Renew", Renewal(&[Registry]))]),
     (&[Ca], "gridseal.v1.CaService", &[
         ("Issue", Roles(&[Registry])),
+        ("IssueBatch", Roles(&[Registry])),
         ("Revoke", Roles(&[Registry])),
+        ("RevokeBatch", Roles(&[Registry])),
         ("SyncRevocations", Roles(&[Registry])),
         ("RotateKeys", Roles(&[Registry])),
     ]),
@@ -72,6 +74,7 @@ const RULES: &[Rule] = &[
         ("EraseMeterDetails", ADMINS),
         ("ReplaceMeter", OPERATORS),
         ("RevokeMeter", OPERATORS),
+        ("RevokeMeters", OPERATORS),
         ("AddMember", ADMINS),
         ("SetMemberAddress", ADMINS),
         ("MoveGateway", ADMINS),
@@ -132,7 +135,7 @@ const CONFINED: &[(&str, &[&str])] = &[
     ("gridseal.v1.RegistryService", &[
         "GetMeter", "ListMeters", "CountMeters", "AddMeter", "AddMeters", "MoveMeter", "SetMeterGroups",
         "ForbidDisconnection", "AllowDisconnection", "SetMeterAttributes", "ChangeTenant", "UndoTenantChange",
-        "EraseMeterDetails", "ReplaceMeter", "RevokeMeter",
+        "EraseMeterDetails", "ReplaceMeter", "RevokeMeter", "RevokeMeters",
         "ListMembers", "AddMember", "ReplaceMember", "RevokeMember", "GetCaStatus",
     ]),
 ];

@@ -27,8 +27,8 @@ const FOLLOWING_POLL: Duration = Duration::from_millis(100);
 impl RotationService for Registry {
     async fn get_trust(&self, request: Request<GetTrustRequest>) -> Reply<GetTrustResponse> {
         let (caller, trust) = (server::caller(&request)?, self.trust());
-        let renewal_needed =
-            caller.role.is_person() && self.note_member(&caller, Some(trust.step())).await?;
+        let noted = self.note_member(&caller, Some(trust.step()), |_| Ok(false));
+        let renewal_needed = caller.role.is_person() && noted.await?;
         Ok(Response::new(GetTrustResponse {
             trust: Some(trust),
             renewal_needed,

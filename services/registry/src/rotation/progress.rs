@@ -60,24 +60,31 @@ impl Progress {
 
 impl Registry {
     /// Notes what a member's call shows: the key set of its certificate, and the trust that it has.
+    /// `also` notes more in the same write, and says whether that is a change.
     /// Returns whether it must renew, because a restore has lost its certificates under that set.
-    pub(crate) async fn note_member(&self, caller: &Peer, trust_step: Option<u64>) -> Result<bool> {
+    pub(crate) async fn note_member(
+        &self,
+        caller: &Peer,
+        trust_step: Option<u64>,
+        also: impl Fn(&mut MemberRecord) -> Result<bool> + Send + 'static,
+    ) -> Result<bool> {
         let trust = self.trust();
         let key_set = trust.key_set_of(caller.serial);
         let shown = (trust_step, key_set.unwrap_or_default());
         let (asked, name) = (caller.name.clone(), caller.name.clone());
         let held = self.read(move |_, txn| Ok(txn.get(&MEMBERS, asked)?));
-        let Some(member) = held.await? else {
+        let Some(mut member) = held.await? else {
             return Ok(false);
         };
         let must_renew = member.grant().is_some() && member.granted_key_set(&trust) < key_set;
-        if (member.trust_step, member.key_set) == shown {
+        if !also(&mut member)? && (member.trust_step, member.key_set) == shown {
             return Ok(must_renew);
         }
         let noted = self.write(move |_, txn| {
             txn.use_reserve();
             let mut member = MemberRecord::load(txn, &name)?;
             (member.trust_step, member.key_set) = shown;
+            also(&mut member)?;
             member.save(txn)
         });
         noted.await.map(|()| must_renew)

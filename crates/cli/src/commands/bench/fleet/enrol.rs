@@ -4,16 +4,17 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use gridseal_api::hash_secret;
 use gridseal_api::paging::MAX_SIZE;
 use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
+use gridseal_api::v1::registry_service_client::RegistryServiceClient;
 use gridseal_api::v1::{
-    AddMetersRequest, EnrollRequest, JoinToken, MeterSeries, MeterSettings, Role, Suite,
+    AddMetersRequest, EnrollRequest, JoinToken, KeyRequests, MeterSeries, MeterSettings, Suite,
 };
-use gridseal_client::NewKeys;
+use gridseal_protocol::curve::Accelerated;
 use gridseal_protocol::meter::Profile;
-use gridseal_protocol::{Handle, LakaSecrets};
+use gridseal_protocol::{Handle, Issued, LakaSecrets, RequestSecret};
 use indicatif::ProgressBar;
 use tonic::transport::Channel;
 
@@ -41,65 +42,69 @@ pub(crate) async fn fleet(
     can_seal: bool,
     progress: &ProgressBar,
 ) -> Result<Vec<Enrolled>> {
-    let (mut registry, channel) = (
-        connection.registry().await?,
-        connection.registry_channel().await?,
-    );
-    let first_profile = Arc::new(OnceLock::new());
+    let channel = connection.registry_channel().await?;
+    let registry = connection.registry().await?;
+    let (first_profile, end) = (Arc::new(OnceLock::new()), numbers.end);
     let mut profiles = Vec::with_capacity(numbers.len());
-    for first in numbers.clone().step_by(MAX_SIZE as usize) {
-        let settings = |number| MeterSettings {
-            name: name(number),
-            suite: suite.into(),
-            station: station.to_owned(),
-            ..Default::default()
-        };
-        let meters = (first..numbers.end)
-            .take(MAX_SIZE as usize)
-            .map(settings)
-            .collect();
-        let added = registry
-            .add_meters(AddMetersRequest {
-                meters,
-                ..Default::default()
-            })
-            .await?
-            .into_inner()
-            .results;
-        ensure!(
-            added.iter().all(|result| result.error.is_empty()),
-            "the registry refused a meter"
-        );
-        let mut enrolled = stream::iter(added)
-            .map(|result| {
-                tokio::spawn(enrol(
-                    channel.clone(),
-                    result.token,
-                    can_seal,
-                    first_profile.clone(),
-                ))
-            })
-            .buffered(AT_ONCE);
-        while let Some(profile) = enrolled.try_next().await? {
-            profiles.push(profile?);
-            progress.inc(1);
-        }
+    // The next page of meters is added while this one enrols.
+    let tokens = stream::iter(numbers.step_by(MAX_SIZE as usize))
+        .map(|first| first..end.min(first.saturating_add(MAX_SIZE)))
+        .map(|page| tokio::spawn(add(registry.clone(), page, station.to_owned(), suite)))
+        .buffered(2)
+        .map(|added| anyhow::Ok(stream::iter(added??).map(anyhow::Ok)))
+        .try_flatten();
+    let mut enrolled = tokens
+        .map_ok(|token| enrol(channel.clone(), token, can_seal, first_profile.clone()))
+        .map_ok(|enrolment| tokio::spawn(enrolment).err_into::<anyhow::Error>())
+        .try_buffered(AT_ONCE);
+    while let Some(profile) = enrolled.try_next().await? {
+        profiles.push(profile?);
+        progress.inc(1);
     }
     Ok(profiles)
 }
 
+/// Returns the meters' tokens.
+async fn add(
+    mut registry: RegistryServiceClient<Channel>,
+    numbers: Range<u32>,
+    station: String,
+    suite: Suite,
+) -> Result<Vec<String>> {
+    let settings = |number| MeterSettings {
+        name: name(number),
+        suite: suite.into(),
+        station: station.clone(),
+        ..Default::default()
+    };
+    let request = AddMetersRequest {
+        meters: numbers.map(settings).collect(),
+        ..Default::default()
+    };
+    let added = registry.add_meters(request).await?.into_inner().results;
+    ensure!(
+        added.iter().all(|result| result.error.is_empty()),
+        "the registry refused a meter"
+    );
+    Ok(added.into_iter().map(|result| result.token).collect())
+}
+
+/// A real meter's curve work is on its own processor, so here as little of it is done as can be: in
+/// aws-lc-rs, and with the first handshake as the check of the certificate.
 async fn enrol(
     registry: Channel,
     token: String,
     can_seal: bool,
     first: Arc<OnceLock<Profile>>,
 ) -> Result<Enrolled> {
-    let (secret, keys) = (
-        token.parse::<JoinToken>()?.secret,
-        NewKeys::generate(Role::Meter)?,
-    );
+    let secret = token.parse::<JoinToken>()?.secret;
+    let key = RequestSecret::generate(&mut rand::rng());
+    let implicit = key.request_with::<Accelerated>(&hash_secret(&secret))?;
     let request = EnrollRequest {
-        keys: Some(keys.requests(&hash_secret(&secret))?),
+        keys: Some(KeyRequests {
+            x509: Vec::new(),
+            implicit: vec![implicit.to_bytes()],
+        }),
         secret,
         can_seal,
         ..Default::default()
@@ -109,10 +114,9 @@ async fn enrol(
         .await?
         .into_inner();
     let trust = answer.trust.unwrap_or_default();
-    let credential = keys
-        .accept(&answer.grant.unwrap_or_default(), &trust)?
-        .pop()
-        .context("there is no certificate")?;
+    let issued = answer.grant.unwrap_or_default().implicit.pop();
+    let issued = Issued::from_bytes(&issued.context("there is no certificate")?)?;
+    let credential = key.accept_unchecked::<Accelerated>(&issued)?;
     let told = answer.profile.unwrap_or_default();
     let series = told.series.last().cloned();
     ensure!(
