@@ -118,6 +118,7 @@ impl Disk {
         let syncer = Syncer {
             sled,
             buffer,
+            tidies: false,
             witness,
             witnessed_at: None,
             commits,
@@ -215,6 +216,8 @@ impl Default for Direction {
 pub(crate) struct Syncer {
     sled: Sled,
     buffer: Option<Buffer>,
+    /// Only the service does. A tool may run as another user, whose new log the service could not open.
+    tidies: bool,
     witness: File,
     witnessed_at: Option<Instant>,
     commits: u64,
@@ -228,6 +231,7 @@ impl Syncer {
             None => Buffer::create(dir, &mut self.sled, self.commits)?,
         };
         self.buffer.insert(buffer).limits = limits;
+        self.tidies = true;
         Ok(())
     }
 
@@ -255,8 +259,8 @@ impl Syncer {
     /// Takes a step of the buffer's work, as [`Buffer::tidy`] does.
     pub(crate) fn tidy(&mut self, disk: &RwLock<Disk>) -> Result<bool, Error> {
         match &mut self.buffer {
-            Some(buffer) => buffer.tidy(disk, &mut self.sled),
-            None => Ok(false),
+            Some(buffer) if self.tidies => buffer.tidy(disk, &mut self.sled),
+            _ => Ok(false),
         }
     }
 
@@ -265,7 +269,7 @@ impl Syncer {
     }
 
     pub(crate) fn has_room(&self) -> bool {
-        self.sled.has_room()
+        has_room(&self.sled.blobs)
     }
 
     /// Makes everything applied so far a commit that survives a power cut.
@@ -326,8 +330,8 @@ impl Sled {
         Ok(())
     }
 
-    pub(crate) fn has_room(&self) -> bool {
-        has_room(&self.blobs)
+    pub(crate) fn room(&self) -> Room {
+        Room::of(&self.blobs)
     }
 }
 
@@ -337,10 +341,24 @@ pub fn exists(dir: &Path) -> bool {
 }
 
 pub(crate) fn has_room(dir: &Path) -> bool {
-    rustix::fs::statvfs(dir).map_or(true, |disk| {
-        let (free, size) = (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize);
-        free >= RESERVE_BYTES.min(size / 4)
-    })
+    let room = Room::of(dir);
+    room.free >= room.reserve
+}
+
+/// The bytes left on a disk, and how many of them new data may not take.
+pub(crate) struct Room {
+    pub(crate) free: u64,
+    pub(crate) reserve: u64,
+}
+
+impl Room {
+    fn of(dir: &Path) -> Self {
+        let (free, size) = rustix::fs::statvfs(dir).map_or((u64::MAX, 0), |disk| {
+            (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize)
+        });
+        let reserve = RESERVE_BYTES.min(size / 4);
+        Self { free, reserve }
+    }
 }
 
 fn open_sled(dir: &Path, tuning: Tuning) -> Result<sled::Db, Error> {

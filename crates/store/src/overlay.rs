@@ -1,5 +1,6 @@
 //! Writes that are not committed yet, laid over the rows that are.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use crate::Error;
@@ -74,44 +75,59 @@ pub(crate) fn size(writes: &Writes) -> usize {
 /// Scans `base` as it is under `written`, which are the writes from `start` to `end` in order.
 pub(crate) fn scan_over<'a>(
     base: &dyn Source,
-    written: impl DoubleEndedIterator<Item = (Vec<u8>, Option<&'a [u8]>)>,
+    mut written: impl DoubleEndedIterator<Item = (Vec<u8>, Option<&'a [u8]>)>,
     (start, end): (&[u8], &[u8]),
     direction: Direction,
     limit: usize,
 ) -> Result<Vec<Row>, Error> {
-    // Writes past the first `limit` new rows cannot matter.
-    let mut added = 0;
-    let within_limit = |(_, value): &(Vec<u8>, Option<&[u8]>)| {
-        let matters = added < limit;
-        added += usize::from(value.is_some());
-        matters
-    };
-    let written: Vec<_> = if direction.is_backwards {
-        written.rev().take_while(within_limit).collect()
+    if direction.is_backwards {
+        merge(base, &mut written.rev(), (start, end), direction, limit)
     } else {
-        written.take_while(within_limit).collect()
-    };
-    if written.is_empty() {
+        merge(base, &mut written, (start, end), direction, limit)
+    }
+}
+
+/// `written` is in the order of the scan. Neither side is read much further than the last row
+/// returned, since there may be any number of deletions beyond it.
+fn merge(
+    base: &dyn Source,
+    written: &mut dyn Iterator<Item = (Vec<u8>, Option<&[u8]>)>,
+    (start, end): (&[u8], &[u8]),
+    direction: Direction,
+    limit: usize,
+) -> Result<Vec<Row>, Error> {
+    let mut written = written.peekable();
+    if written.peek().is_none() {
         return base.scan(start, end, direction, limit);
     }
-    let deleted = written.iter().filter(|(_, value)| value.is_none()).count();
-    let base = base.scan(start, end, direction, limit.saturating_add(deleted))?;
-
-    let mut merged: Writes = base
-        .into_iter()
-        .map(|(key, value)| (key, Some(value)))
-        .collect();
-    merged.extend(
-        written
-            .into_iter()
-            .map(|(key, value)| (key, value.map(<[u8]>::to_vec))),
-    );
-    let rows = merged
-        .into_iter()
-        .filter_map(|(key, value)| Some((key, value?)));
-    Ok(if direction.is_backwards {
-        rows.rev().take(limit).collect()
-    } else {
-        rows.take(limit).collect()
-    })
+    let (mut start, mut end) = (start.to_vec(), end.to_vec());
+    let (mut rows, mut page_rows) = (Vec::new(), limit);
+    let (mut page, mut has_more) = (Vec::<Row>::new().into_iter().peekable(), true);
+    while rows.len() < limit {
+        if page.peek().is_none() && has_more {
+            let next = base.scan(&start, &end, direction, page_rows)?;
+            match next.last() {
+                Some((last, _)) if direction.is_backwards => end.clone_from(last),
+                Some((last, _)) => start = [last, &[0][..]].concat(),
+                None => {}
+            }
+            has_more = next.len() == page_rows && start < end;
+            // A long run of deleted rows must not cost a database a query for each.
+            page_rows = page_rows.saturating_mul(2);
+            page = next.into_iter().peekable();
+        }
+        let order = match (page.peek(), written.peek()) {
+            (Some((old, _)), Some((new, _))) if direction.is_backwards => new.cmp(old),
+            (Some((old, _)), Some((new, _))) => old.cmp(new),
+            (Some(_), None) => Ordering::Less,
+            (None, Some(_)) => Ordering::Greater,
+            (None, None) => break,
+        };
+        let old = page.next_if(|_| order.is_le());
+        rows.extend(match written.next_if(|_| order.is_ge()) {
+            Some((key, value)) => value.map(|value| (key, value.to_vec())),
+            None => old,
+        });
+    }
+    Ok(rows)
 }

@@ -2,7 +2,7 @@
 //! making, each is a length, a checksum and a compressed record.
 
 use std::fs::{File, OpenOptions};
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -19,10 +19,14 @@ const FORMAT: Format = Format {
 };
 /// A commit's length and checksum.
 const FRAME_BYTES: u64 = 8 + 4;
+/// How far past a broken commit a whole one is looked for.
+const SEARCH_BYTES: u64 = 64 << 20;
+const SEARCH_COMMITS: u64 = 1024;
 
 pub(super) struct Log {
     file: File,
-    /// Where its last whole commit ends.
+    /// Where its last whole commit begins and ends.
+    last: u64,
     end: u64,
     made_at: u64,
     pub(super) first: u64,
@@ -30,6 +34,8 @@ pub(super) struct Log {
     pub(super) next: u64,
     /// The size of its records before compression.
     pub(super) record_bytes: usize,
+    /// How many writes of a row they hold.
+    pub(super) writes: usize,
 }
 
 impl Log {
@@ -43,11 +49,11 @@ impl Log {
         Self::open(dir, first, |_| None)
     }
 
-    /// Gives `replay` each record, up to the first that is not whole.
+    /// Gives `replay` each record, up to the first that is not whole. It counts their writes.
     pub(super) fn open(
         dir: &Path,
         first: u64,
-        mut replay: impl FnMut(&[u8]) -> Option<()>,
+        mut replay: impl FnMut(&[u8]) -> Option<usize>,
     ) -> Result<Self, Error> {
         let path = Self::path(dir, first);
         let (failed, damaged) = (Error::io(&path), |how| Error::damaged(&path, how));
@@ -66,40 +72,61 @@ impl Log {
         let made_at = made_at.ok_or_else(|| damaged("it has no header"))?;
 
         let (mut end, mut next, mut record_bytes) = (header.len() as u64 + 8, first, 0);
+        let (mut last, mut writes) = (end, 0);
         while let Some(packed) = read_commit(&mut input, next).map_err(&failed)? {
             let mut record = Vec::new();
             let unpacked = DeflateDecoder::new(&packed[..]).read_to_end(&mut record);
             let replayed = unpacked.ok().and_then(|_| replay(&record));
-            replayed.ok_or_else(|| damaged("a commit makes no sense"))?;
+            writes += replayed.ok_or_else(|| damaged("a commit makes no sense"))?;
+            last = end;
             end += FRAME_BYTES + packed.len() as u64;
             next += 1;
             record_bytes += record.len();
         }
+        let mut rest = Vec::new();
+        input.seek(SeekFrom::Start(end)).map_err(&failed)?;
+        let read = input.take(SEARCH_BYTES).read_to_end(&mut rest);
+        read.map_err(&failed)?;
+        if holds_commit_after(next, &rest) {
+            return Err(damaged("a commit before its last is broken"));
+        }
         Ok(Self {
             file,
+            last,
             end,
             made_at: u64::from_be_bytes(made_at),
             first,
             next,
             record_bytes,
+            writes,
         })
     }
 
     /// Removes a commit that a crash cut short, and makes durable one that it left unsynced.
     pub(super) fn mend(&self) -> io::Result<()> {
         self.file.set_len(self.end)?;
+        // After a failed sync, Linux takes the pages for written. Only writing them again helps.
+        let mut commit = vec![0; (self.end - self.last) as usize];
+        self.file.read_exact_at(&mut commit, self.last)?;
+        self.file.write_all_at(&commit, self.last)?;
         self.file.sync_data()
     }
 
     /// The record is durable when this returns.
-    pub(super) fn append(&mut self, record: &[u8]) -> io::Result<()> {
+    pub(super) fn append(&mut self, record: &[u8], writes: usize) -> io::Result<()> {
         let mut encoder = DeflateEncoder::new(Vec::new(), Compression::fast());
         encoder.write_all(record)?;
         let packed = encoder.finish()?;
         let length = (packed.len() as u64).to_be_bytes();
         let commit = [&length[..], &checksum(self.next, &packed), &packed].concat();
-        self.file.write_all_at(&commit, self.end)?;
-        self.file.sync_data()?;
+        let written = self.file.write_all_at(&commit, self.end);
+        if let Err(error) = written.and_then(|()| self.file.sync_data()) {
+            // The next start must not build on what may be only in the kernel's cache.
+            let _ = self.file.set_len(self.end);
+            return Err(error);
+        }
+        self.last = self.end;
+        self.writes += writes;
         self.end += commit.len() as u64;
         self.next += 1;
         self.record_bytes += record.len();
@@ -124,6 +151,26 @@ fn read_commit(input: &mut impl Read, number: u64) -> io::Result<Option<Vec<u8>>
     let read = input.by_ref().take(length).read_to_end(&mut packed)?;
     let is_whole = length > 0 && read as u64 == length && checksum(number, &packed) == sum;
     Ok(is_whole.then_some(packed))
+}
+
+/// A commit is begun only once the one before is synced, so a crash can break only the last.
+/// The broken one's length may be wrong too, so every offset is tried.
+fn holds_commit_after(broken: u64, rest: &[u8]) -> bool {
+    let is_commit = |offset: usize| {
+        let (length, rest) = rest[offset..].split_first_chunk::<8>()?;
+        let (sum, rest) = rest.split_first_chunk::<4>()?;
+        let length = usize::try_from(u64::from_be_bytes(*length)).ok()?;
+        let mut content = Crc::new();
+        content.update(rest.get(..length).filter(|_| length > 0)?);
+        let passed = SEARCH_COMMITS.min(offset as u64 / FRAME_BYTES);
+        (broken + 1..=broken + passed).find(|number| {
+            let mut crc = Crc::new();
+            crc.update(&number.to_be_bytes());
+            crc.combine(&content);
+            crc.sum().to_be_bytes() == *sum
+        })
+    };
+    (0..rest.len()).any(|offset| is_commit(offset).is_some())
 }
 
 fn read_array<const N: usize>(input: &mut impl Read) -> io::Result<Option<[u8; N]>> {

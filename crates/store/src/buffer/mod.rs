@@ -51,6 +51,11 @@ struct Progress {
 pub(crate) struct Limits {
     /// Past this, rows are folded even though they may soon change again.
     memory_bytes: usize,
+    /// The same for new rows, once they also outweigh the others. Most never change, so they gain
+    /// nothing by waiting.
+    new_bytes: usize,
+    /// The time that a start takes goes by these, more than by their bytes.
+    log_writes: usize,
     /// A log may always grow to this size, and otherwise to a multiple of the rows in memory. A longer
     /// one writes fewer rows whole, and takes longer to read at a start.
     log_bytes: usize,
@@ -61,6 +66,14 @@ pub(crate) struct Limits {
 }
 
 const LOG_TO_MEMORY: usize = 4;
+/// A provider's default then leaves 64 MiB for new rows, which holds its live stream.
+const MEMORY_TO_NEW: usize = 9;
+/// A log then has about eight writes for each row of a full buffer.
+const MEMORY_PER_LOG_WRITE: usize = 24;
+/// Rows take about this many times their memory in sled.
+const SLED_TO_MEMORY: u64 = 2;
+/// Folding goes on until the disk is down to its reserve divided by this.
+const RESERVE_TO_FLOOR: u64 = 4;
 /// Passing over a row is about this many times quicker than folding it.
 const PASSING_SPEED: usize = 4;
 
@@ -68,6 +81,8 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             memory_bytes: usize::MAX,
+            new_bytes: usize::MAX,
+            log_writes: usize::MAX,
             log_bytes: 4 << 20,
             log_age: Duration::from_secs(2 * 3600),
             step_bytes: 64 << 10,
@@ -88,8 +103,11 @@ impl Store {
             cache_bytes,
             rests_when_idle: false,
         };
+        let memory_bytes = buffer_bytes.try_into().unwrap_or(usize::MAX);
         let limits = Limits {
-            memory_bytes: buffer_bytes.try_into().unwrap_or(usize::MAX),
+            memory_bytes,
+            new_bytes: memory_bytes / MEMORY_TO_NEW,
+            log_writes: memory_bytes / MEMORY_PER_LOG_WRITE,
             ..Limits::default()
         };
         let (disk, mut syncer) = Disk::open(dir, format, tuning)?;
@@ -107,6 +125,13 @@ pub(crate) struct Buffer {
     progress: Progress,
     /// How many bytes must be folded before the next commit.
     owed: usize,
+    /// About how much memory has gone, since the start, to deletions and to rows that the store did
+    /// not have. A row that it had is changing, even if this is the buffer's first sight of it.
+    new_bytes: usize,
+    /// The part of that which goes with the older log.
+    older_new_bytes: usize,
+    /// Whether the disk will soon have no room for the rows.
+    is_cramped: bool,
 }
 
 impl Buffer {
@@ -130,6 +155,9 @@ impl Buffer {
                 ..Progress::default()
             },
             owed: 0,
+            new_bytes: 0,
+            older_new_bytes: 0,
+            is_cramped: false,
         };
         buffer.save_progress(sled)?;
         Ok(buffer)
@@ -165,6 +193,9 @@ impl Buffer {
             generation,
             progress,
             owed: 0,
+            new_bytes: 0,
+            older_new_bytes: 0,
+            is_cramped: false,
         }))
     }
 
@@ -183,14 +214,27 @@ impl Buffer {
     pub(crate) fn commit(&mut self, disk: &RwLock<Disk>, writes: &Writes) -> Result<(), Error> {
         let generation = self.generation;
         let record = record::encode(writes, &disk.read().buffered, generation);
-        self.log.append(&record).map_err(failed)?;
-        let rows = &mut disk.write().buffered;
+        self.log.append(&record, writes.len()).map_err(failed)?;
+        let (mut locked, mut entered) = (disk.write(), Vec::new());
+        let rows = &mut locked.buffered;
         for (key, value) in writes {
-            let value = value.as_deref();
-            rows.insert(key, Row { generation, value });
+            let (value, before) = (value.as_deref(), rows.bytes());
+            let was_there = rows.insert(key, Row { generation, value });
+            if value.is_none() {
+                self.new_bytes = (self.new_bytes + rows.bytes()).saturating_sub(before);
+            } else if !was_there {
+                entered.push((key, rows.bytes().saturating_sub(before)));
+            }
+        }
+        drop(locked);
+        let disk = disk.read();
+        for (key, bytes) in entered {
+            if !disk.db.contains_key(key).map_err(failed)? {
+                self.new_bytes += bytes;
+            }
         }
         // Once the log is full, folding must outpace writing, or neither would be bounded.
-        let is_full = self.is_filled_to(1, rows);
+        let is_full = self.is_filled_to(1, &disk.buffered);
         self.owed = if is_full {
             2 * overlay::size(writes)
         } else {
@@ -206,6 +250,9 @@ impl Buffer {
 
     /// Begins a new log or folds a few rows, and says whether either was due.
     pub(crate) fn tidy(&mut self, disk: &RwLock<Disk>, sled: &mut Sled) -> Result<bool, Error> {
+        // Near a full disk nothing waits: the rows must fit, and only sled can reuse what is deleted.
+        let (room, rows_bytes) = (sled.room(), disk.read().buffered.bytes() as u64);
+        self.is_cramped = room.free < room.reserve + SLED_TO_MEMORY * rows_bytes;
         let has_older_log = self.progress.log != self.log.first;
         let is_due = if has_older_log {
             // Halfway through a log, the rows that keep changing have all been written to it.
@@ -213,7 +260,7 @@ impl Buffer {
         } else {
             !self.log.is_empty() && self.is_filled_to(1, &disk.read().buffered)
         };
-        if !is_due || !sled.has_room() {
+        if !is_due || room.free < room.reserve / RESERVE_TO_FLOOR {
             return Ok(false);
         }
         if has_older_log {
@@ -221,6 +268,7 @@ impl Buffer {
         } else {
             self.log = Log::create(&self.dir, self.log.next).map_err(failed)?;
             self.generation = self.generation.other();
+            self.older_new_bytes = self.new_bytes;
         }
         Ok(true)
     }
@@ -228,7 +276,11 @@ impl Buffer {
     /// Whether the log has reached its limits divided by `divisor`.
     fn is_filled_to(&self, divisor: u32, rows: &Rows) -> bool {
         let log_bytes = self.limits.log_bytes.max(LOG_TO_MEMORY * rows.bytes());
-        rows.bytes() > self.limits.memory_bytes
+        let changing_bytes = rows.bytes().saturating_sub(self.new_bytes);
+        self.is_cramped
+            || rows.bytes() > self.limits.memory_bytes
+            || self.new_bytes > self.limits.new_bytes.max(changing_bytes)
+            || self.log.writes >= self.limits.log_writes / divisor as usize
             || self.log.record_bytes >= log_bytes / divisor as usize
             || self.log.age() >= self.limits.log_age / divisor
     }
@@ -264,6 +316,7 @@ impl Buffer {
         self.progress.folded_before = rest.unwrap_or_default();
         if is_done {
             self.progress.log = self.log.first;
+            self.new_bytes = self.new_bytes.saturating_sub(self.older_new_bytes);
             self.save_progress(sled)?;
             self.remove_folded_logs().map_err(failed)?;
         } else if has_written {

@@ -37,15 +37,17 @@ pub(super) fn encode(writes: &Writes, rows: &Rows, generation: Generation) -> Ve
     record
 }
 
-/// Makes the record's writes to the keys from `start` on. Nothing, if it makes no sense.
+/// Makes the record's writes to the keys from `start` on, and counts all that it has. Nothing, if
+/// it makes no sense.
 pub(super) fn replay(
     mut record: &[u8],
     start: &[u8],
     rows: &mut Rows,
     generation: Generation,
-) -> Option<()> {
-    let mut key = Vec::new();
+) -> Option<usize> {
+    let (mut key, mut writes) = (Vec::new(), 0);
     while !record.is_empty() {
+        writes += 1;
         key.truncate(take_number(&mut record)?);
         key.extend_from_slice(take_field(&mut record)?);
         let (kind, content) = (take_number(&mut record)?, take_field(&mut record)?);
@@ -64,7 +66,7 @@ pub(super) fn replay(
         };
         rows.insert(&key, Row { generation, value });
     }
-    Some(())
+    Some(writes)
 }
 
 fn logged_value<'a>(rows: &'a Rows, key: &[u8], generation: Generation) -> Option<&'a [u8]> {

@@ -82,8 +82,9 @@ impl Rows {
         })
     }
 
-    pub(super) fn insert(&mut self, key: &[u8], row: Row) {
-        self.replace(key, Some(row));
+    /// Says whether there was a row of that key.
+    pub(super) fn insert(&mut self, key: &[u8], row: Row) -> bool {
+        self.replace(key, Some(row))
     }
 
     pub(super) fn remove(&mut self, key: &[u8]) {
@@ -96,7 +97,7 @@ impl Rows {
         Some((floor, page))
     }
 
-    fn replace(&mut self, key: &[u8], row: Option<Row>) {
+    fn replace(&mut self, key: &[u8], row: Option<Row>) -> bool {
         let mut no_later = self.pages.range_mut::<[u8], _>((Unbounded, Included(key)));
         let Some((floor, page)) = no_later.next_back() else {
             self.add_page(Vec::new(), Vec::new());
@@ -107,6 +108,7 @@ impl Rows {
             put_row(&mut packed, key, row);
         }
         let (place, _) = find(page, key);
+        let was_there = !place.is_empty();
         self.bytes = self.bytes + packed.len() - place.len();
         if packed.len() == place.len() {
             page[place].copy_from_slice(&packed);
@@ -124,6 +126,7 @@ impl Rows {
                 self.add_page(floor, upper);
             }
         }
+        was_there
     }
 
     fn add_page(&mut self, floor: Vec<u8>, page: Vec<u8>) {

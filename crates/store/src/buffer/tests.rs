@@ -24,6 +24,8 @@ const TUNING: Tuning = Tuning {
 };
 const SMALL: Limits = Limits {
     memory_bytes: 12_000,
+    new_bytes: usize::MAX,
+    log_writes: usize::MAX,
     log_bytes: 1,
     log_age: Duration::MAX,
     step_bytes: 3000,
