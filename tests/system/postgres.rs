@@ -1,7 +1,9 @@
 //! What is particular to PostgreSQL. One of these restarts the server, so they run one at a time.
 
+mod connecting;
 mod dashboards;
 mod failover;
+mod passphrase;
 
 use std::net::SocketAddr;
 

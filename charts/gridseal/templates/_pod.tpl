@@ -71,6 +71,9 @@ spec:
         {{- if $database.caKey }}
         - --database-ca=/etc/gridseal/database/ca.pem
         {{- end }}
+        {{- if $database.passphraseKey }}
+        - --passphrase-file=/etc/gridseal/database/passphrase
+        {{- end }}
         {{- range $service.extraArgs }}
         - {{ . | quote }}
         {{- end }}
@@ -113,7 +116,7 @@ spec:
         {{- if $isRegistry }}
         - {name: members, mountPath: /etc/gridseal/members, readOnly: true}
         {{- end }}
-        {{- if $database.caKey }}
+        {{- if or $database.caKey $database.passphraseKey }}
         - {name: database, mountPath: /etc/gridseal/database, readOnly: true}
         {{- end }}
         {{- with $service.extraVolumeMounts }}
@@ -136,12 +139,17 @@ spec:
     - name: data
       emptyDir: {}
     {{- end }}
-    {{- if $database.caKey }}
+    {{- if or $database.caKey $database.passphraseKey }}
     - name: database
       secret:
         secretName: {{ $database.secret | quote }}
         items:
-          - {key: {{ $database.caKey | quote }}, path: ca.pem}
+          {{- with $database.caKey }}
+          - {key: {{ . | quote }}, path: ca.pem}
+          {{- end }}
+          {{- with $database.passphraseKey }}
+          - {key: {{ . | quote }}, path: passphrase, mode: 288} # 0440
+          {{- end }}
     {{- end }}
     {{- with $service.extraVolumes }}
     {{- toYaml . | nindent 4 }}

@@ -5,15 +5,23 @@ use std::path::PathBuf;
 use anyhow::Result;
 use gridseal_api::v1::Role;
 use gridseal_store::postgres::Database;
-use gridseal_store::{Format, Store};
+use gridseal_store::{Format, Store, passphrase};
 
-use crate::ServiceOptions;
+use crate::{ServiceOptions, identity, seal_key};
+
+const PASSPHRASE_VARIABLE: &str = "GRIDSEAL_PASSPHRASE_FILE";
+/// The tables in which any service may hold private keys.
+const KEY_TABLES: &[&str] = &[
+    identity::IDENTITY.name(),
+    identity::NEW_KEYS.name(),
+    seal_key::KEY.name(),
+];
 
 /// The settings of the services that can keep their state in PostgreSQL.
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "PostgreSQL")]
 pub struct DatabaseOptions {
-    /// Keep all state in this database, where any number of replicas can share it
+    /// Keep all state in this database, where any number of replicas can share it; a URL or key=value pairs, as for psql
     #[arg(
         long,
         env = "GRIDSEAL_DATABASE_URL",
@@ -27,6 +35,9 @@ pub struct DatabaseOptions {
     /// The PEM certificates that the database's must be signed by [default: the system's]
     #[arg(long, env = "GRIDSEAL_DATABASE_CA", value_name = "FILE")]
     database_ca: Option<PathBuf>,
+    /// A file with the passphrase under which the private keys in the database are encrypted
+    #[arg(long, env = PASSPHRASE_VARIABLE, value_name = "FILE")]
+    passphrase_file: Option<PathBuf>,
 }
 
 impl DatabaseOptions {
@@ -43,15 +54,32 @@ impl DatabaseOptions {
         })
     }
 
+    /// Puts the private keys in a database's store under the passphrase, if there is one.
+    /// `key_tables` are those that are the service's own.
+    pub async fn protect(&self, store: &Store, key_tables: &[&'static str]) -> Result<()> {
+        let passphrase = self.passphrase_file.as_deref().map(passphrase::read);
+        let tables = [KEY_TABLES, key_tables].concat();
+        Ok(store.protect(tables, passphrase.transpose()?).await?)
+    }
+
     /// The store in the database, if one is named, and otherwise the one in the service's directory.
-    pub fn open_store(
+    pub async fn open_store(
         &self,
         service: &ServiceOptions,
         role: Role,
         format: Format,
         migrations: &[&str],
+        key_tables: &[&'static str],
     ) -> Result<Store> {
         let Some(database) = self.database(role) else {
+            if self.passphrase_file.is_some() {
+                // The variable may be there for a CA that is started beside this service.
+                anyhow::ensure!(
+                    std::env::var_os(PASSPHRASE_VARIABLE).is_some(),
+                    "--passphrase-file is for keys in a database; pass --database-url, or leave it out"
+                );
+                tracing::warn!("the passphrase is not used, since there is no database");
+            }
             return service.open_store(format);
         };
         anyhow::ensure!(
@@ -59,6 +87,8 @@ impl DatabaseOptions {
             "{} holds a store that the database would hide; move it with `gridseal migrate`, or choose another --dir",
             service.dir.display()
         );
-        Ok(Store::connect(&service.dir, format, &database, migrations)?)
+        let store = Store::connect(&service.dir, format, &database, migrations)?;
+        self.protect(&store, key_tables).await?;
+        Ok(store)
     }
 }

@@ -18,6 +18,7 @@ mod redo;
 mod store;
 mod table;
 mod txn;
+mod vault;
 mod writer;
 
 pub use disk::exists;

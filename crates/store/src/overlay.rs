@@ -2,10 +2,12 @@
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use crate::Error;
 use crate::disk::Direction;
 use crate::postgres::Sql;
+use crate::vault::Vault;
 
 /// A full key and its encoded value.
 pub(crate) type Row = (Vec<u8>, Vec<u8>);
@@ -25,6 +27,9 @@ pub(crate) trait Source {
         limit: usize,
     ) -> Result<Vec<Row>, Error>;
     fn sql(&self) -> Option<&dyn Sql> {
+        None
+    }
+    fn vault(&self) -> Option<&OnceLock<Vault>> {
         None
     }
 }

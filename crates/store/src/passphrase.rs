@@ -1,4 +1,4 @@
-//! Keys from passphrases, for the CA's key file and for backups.
+//! Keys from passphrases, for the CA's key file, backups, and the keys in a database.
 
 use std::path::Path;
 
@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 use crate::Error;
 
-/// The second recommendation of RFC 9106: 64 MiB, 3 passes, 4 lanes. It is part of both formats.
+/// The second recommendation of RFC 9106: 64 MiB, 3 passes, 4 lanes. It is part of their formats.
 const COST: (u32, u32, u32) = (64 << 10, 3, 4);
 
 /// The passphrase in a file, without the white space at its end.

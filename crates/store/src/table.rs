@@ -26,6 +26,10 @@ impl<V> Table<V> {
         }
     }
 
+    pub const fn name(&self) -> &'static str {
+        self.name
+    }
+
     pub(crate) fn full_key(&self, rest: &[u8]) -> Vec<u8> {
         key(self.name, rest)
     }

@@ -35,9 +35,10 @@ impl<'a> Txn<'a> {
         table: &Table<V>,
         key: impl AsRef<[u8]>,
     ) -> Result<Option<V>, Error> {
+        let key = table.full_key(key.as_ref());
         self.rows
-            .get(&table.full_key(key.as_ref()))?
-            .map(|value| decode(table, &value))
+            .get(&key)?
+            .map(|value| decode(table, &self.reveal(&key, value)?))
             .transpose()
     }
 
@@ -57,7 +58,10 @@ impl<'a> Txn<'a> {
             table.full_key(&[]).len(),
         );
         rows.into_iter()
-            .map(|(mut key, value)| Ok((key.split_off(prefix), decode(table, &value)?)))
+            .map(|(mut key, value)| {
+                let value = decode(table, &self.reveal(&key, value)?)?;
+                Ok((key.split_off(prefix), value))
+            })
             .collect()
     }
 
@@ -71,9 +75,9 @@ impl<'a> Txn<'a> {
     }
 
     pub fn put<V: Message>(&mut self, table: &Table<V>, key: impl AsRef<[u8]>, value: &V) {
-        self.rows
-            .writes
-            .insert(table.full_key(key.as_ref()), Some(value.encode_to_vec()));
+        let key = table.full_key(key.as_ref());
+        let value = self.conceal(&key, value.encode_to_vec());
+        self.rows.writes.insert(key, Some(value));
     }
 
     pub fn delete<V>(&mut self, table: &Table<V>, key: impl AsRef<[u8]>) {
@@ -119,6 +123,17 @@ impl<'a> Txn<'a> {
         self.rows.base.sql()
     }
 
+    /// The rows as they are stored, without this transaction's writes.
+    pub(crate) fn source(&self) -> &'a dyn Source {
+        self.rows.base
+    }
+
+    /// Whether no table has a row.
+    pub fn is_empty(&self) -> Result<bool, Error> {
+        let first = self.rows.scan(&[1], &[0xff], Direction::default(), 1)?;
+        Ok(first.is_empty())
+    }
+
     /// Every row of every table, a page at a time. No table's keys begin with a NUL.
     pub(crate) fn for_each_page(
         &self,
@@ -139,10 +154,7 @@ impl<'a> Txn<'a> {
 
     /// Fills an empty store in PostgreSQL with every table of `from`, but for `except`.
     pub fn copy_from<V>(&self, from: &Txn, except: Option<&Table<V>>) -> Result<(), Error> {
-        let is_empty = self
-            .rows
-            .scan(&[], &[0xff], Direction::default(), 1)?
-            .is_empty();
+        let is_empty = self.is_empty()?;
         let sql = self.sql().filter(|_| is_empty).ok_or(Error::Occupied)?;
         let skipped = except.map(|table| table.full_key(&[]));
         from.for_each_page(|page| {
@@ -150,6 +162,10 @@ impl<'a> Txn<'a> {
                 !skipped
                     .as_ref()
                     .is_some_and(|prefix| key.starts_with(prefix))
+            });
+            let rows = rows.map(|(key, value)| {
+                let value = self.conceal(&key, value);
+                (key, value)
             });
             crate::postgres::put_rows(sql, rows)
         })

@@ -113,13 +113,23 @@ impl Provider {
     }
 }
 
+/// What a passphrase encrypts beside the identity. An account has the keys of its series.
+pub const KEY_TABLES: &[&str] = &[series::ACCOUNTS.name()];
+
 /// Runs the provider until `shutdown`.
 pub async fn run(mut options: Options, shutdown: CancellationToken) -> Result<()> {
     options.service.buffer_mib = Some(options.buffer_mib);
     let listener = Listener::bind(&options.service, Role::Provider)?;
     let store = options
         .database
-        .open_store(&options.service, Role::Provider, STORE, MIGRATIONS)?;
+        .open_store(
+            &options.service,
+            Role::Provider,
+            STORE,
+            MIGRATIONS,
+            KEY_TABLES,
+        )
+        .await?;
     let Some(node) = Node::join(store, Role::Provider, &options.join, "", shutdown).await? else {
         return Ok(());
     };

@@ -47,6 +47,8 @@ pub const STORE: Format = Format {
     kind: "registry store",
     version: 2,
 };
+/// What a passphrase encrypts beside the identity. The members have the stations' shared secrets.
+pub const KEY_TABLES: &[&str] = &[relay_keys::SECRETS.name(), fleet::MEMBERS.name()];
 
 #[derive(Clone, clap::Args)]
 #[group(id = "registry")]
@@ -118,7 +120,8 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let declared = declared.transpose()?.unwrap_or_default();
     let store = options
         .database
-        .open_store(&options.service, Role::Registry, STORE, &[])?;
+        .open_store(&options.service, Role::Registry, STORE, &[], KEY_TABLES)
+        .await?;
     let Some(node) = Node::join(store, Role::Registry, &options.join, &address, shutdown).await?
     else {
         return Ok(());

@@ -6,7 +6,7 @@ use gridseal_protocol::SecretKey;
 use gridseal_store::{Span, Table, Txn};
 
 /// By the number of the key set. That of the first is under no number.
-const SECRETS: Table<Vec<u8>> = Table::new("relay key");
+pub(crate) const SECRETS: Table<Vec<u8>> = Table::new("relay key");
 /// The public halves, which cost a scalar multiplication to compute.
 const PUBLIC: Table<Vec<u8>> = Table::new("relay public key");
 

@@ -60,6 +60,7 @@ async fn it_passes_the_linter_and_the_kubernetes_schemas() {
     let dir = tempfile::tempdir().unwrap();
     let exposed = r#"--set existingSecret=own,registry.advertise=grid.example:7401,defaults.service.type=NodePort
         --set registry.database.secret=db,registry.database.caKey=ca.crt,registry.service.nodePort=30401
+        --set registry.database.passphraseKey=phrase
         --set-json defaults.service.allowFrom=[{"ipBlock":{"cidr":"192.0.2.0/24"}}]"#;
     for flags in ["", SCALED_OUT, exposed, UNUSUAL_CLUSTER] {
         helm("lint --strict .").words(flags).succeeds().await;

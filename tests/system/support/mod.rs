@@ -31,7 +31,7 @@ pub(crate) use self::meter::Meter;
 pub(crate) use self::network::Network;
 pub(crate) use self::program::{Background, GRIDSEAL, METER, Program, signal};
 pub(crate) use self::radio::Radio;
-pub(crate) use self::server_pair::ServerPair;
+pub(crate) use self::server_pair::{Server, ServerPair};
 pub(crate) use self::shell::Shell;
 pub(crate) use self::system::System;
 

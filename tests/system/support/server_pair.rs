@@ -73,14 +73,14 @@ impl ServerPair {
 
 /// It is stopped when it is dropped.
 pub(crate) struct Server {
-    dir: TempDir,
-    port: u16,
+    pub(crate) dir: TempDir,
+    pub(crate) port: u16,
     /// The way there for services.
     line: Backhaul,
 }
 
 impl Server {
-    async fn planned(round_trip: Duration) -> Self {
+    pub(crate) async fn planned(round_trip: Duration) -> Self {
         let address = free_address();
         let line = Backhaul::to(address).await;
         line.set_delay(round_trip / 2);
@@ -91,7 +91,7 @@ impl Server {
         }
     }
 
-    fn control(&self, verb: &str) -> Program {
+    pub(crate) fn control(&self, verb: &str) -> Program {
         let mut script = Program::new(repository(".ci/postgres-server").to_str().unwrap());
         // A standby looks for a client certificate there, and may not be let into the caller's.
         script.0.env("HOME", self.dir.path());

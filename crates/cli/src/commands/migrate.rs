@@ -49,6 +49,13 @@ pub(crate) async fn run(options: Options) -> Result<()> {
         .database(role)
         .context("there is no database to move to; pass --database-url")?;
     let target = Store::connect(dir, format, &database, migrations)?;
+    // A schema that is in use must not be given a passphrase by mistake.
+    ensure!(target.peek(|txn| txn.is_empty())?, Error::Occupied);
+    let key_tables = match role {
+        Role::Provider => gridseal_provider::KEY_TABLES,
+        _ => gridseal_registry::KEY_TABLES,
+    };
+    options.database.protect(&target, key_tables).await?;
     audit::record_export(&source, super::backup::local_user(), "store.migrate").await?;
     let copy = target.write(move |to| {
         source.peek(|from| match role {

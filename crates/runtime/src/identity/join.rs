@@ -12,7 +12,7 @@ use super::{IDENTITY, StoredIdentity};
 use crate::JoinOptions;
 
 /// Keys that await their certificates, by the request that they are for.
-pub(super) const NEW_KEYS: Table<NewKeys> = Table::new("new keys");
+pub(crate) const NEW_KEYS: Table<NewKeys> = Table::new("new keys");
 /// A service that has an identity should soon be serving, whatever becomes of a new token or secret.
 const REJOIN_TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -13,7 +13,7 @@ use gridseal_protocol::{Credential, LakaMaster, NeighbourhoodKey, Purpose, Seria
 use gridseal_store::Table;
 use rustls::sign::CertifiedKey;
 
-pub(crate) use self::join::join;
+pub(crate) use self::join::{NEW_KEYS, join};
 pub(crate) use self::renewal::{Renewal, ask_issuer};
 pub use self::stored::StoredIdentity;
 

@@ -1,6 +1,7 @@
 //! The same tables in PostgreSQL, which several processes can share. One lock in the database puts
 //! their transactions in a row, so code that is right on sled is right here.
 
+mod connect;
 mod pool;
 mod session;
 
@@ -114,8 +115,14 @@ fn migrate(pool: &Pool, format: Format, migrations: &[&str]) -> Result<(), Error
     {
         session.script(&format!("CREATE SCHEMA \"{}\"", pool.schema))?;
     }
+    // A published table takes no change without a key, and `format` once had none.
     session.script(
         "CREATE TABLE IF NOT EXISTS format (kind text NOT NULL, version integer NOT NULL);
+         DO $$ BEGIN
+             IF NOT EXISTS (SELECT FROM pg_index WHERE indrelid = 'format'::regclass AND indisprimary) THEN
+                 ALTER TABLE format ADD PRIMARY KEY (kind);
+             END IF;
+         END $$;
          CREATE TABLE IF NOT EXISTS state (key bytea PRIMARY KEY, value bytea NOT NULL)",
     )?;
     let path = PathBuf::from(format!("the schema {}", pool.schema));

@@ -192,4 +192,8 @@ impl Source for Session<'_> {
     fn sql(&self) -> Option<&dyn Sql> {
         Some(self)
     }
+
+    fn vault(&self) -> Option<&std::sync::OnceLock<crate::vault::Vault>> {
+        Some(&self.pool.vault)
+    }
 }

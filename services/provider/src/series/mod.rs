@@ -15,11 +15,11 @@ pub(crate) use self::opening::{Opened, Opener};
 use crate::readings::ItemId;
 
 /// By meter and series. An erasure leaves it, or the meter would send everything again.
-const ACCOUNTS: Table<Account> = Table::new("series");
+pub(crate) const ACCOUNTS: Table<Account> = Table::new("series");
 
 #[derive(prost::Message)]
 #[prost(skip_debug)]
-struct Account {
+pub(crate) struct Account {
     #[prost(bytes, tag = "1")]
     tally: Vec<u8>,
     /// That of the last receipt.
