@@ -1,8 +1,11 @@
 //! What is particular to PostgreSQL. One of these restarts the server, so they run one at a time.
 
+mod batches;
 mod connecting;
 mod dashboards;
 mod failover;
+mod locks;
+mod partitions;
 mod passphrase;
 
 use std::net::SocketAddr;

@@ -161,6 +161,14 @@ pub fn begin_handover(txn: &mut Txn, meter: &str, signed: &[u8]) -> Result<bool>
     Ok(true)
 }
 
+/// Says what [`settle`] will read.
+pub fn expect_result(txn: &Txn, meter: &str, result: &CommandResult) {
+    let key = command_key(meter, result.number, &result.signer.0);
+    txn.expect(&PENDING, key);
+    txn.expect(&withdrawals::HISTORY, meter);
+    txn.expect_counter(withdrawals::CHANGES);
+}
+
 /// Withdraws the command that `result` is about.
 pub fn settle(txn: &mut Txn, meter: &str, result: &CommandResult) -> Result<()> {
     if let Some(held) = txn.get(

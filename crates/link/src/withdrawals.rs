@@ -16,11 +16,11 @@ use tokio::sync::watch;
 use crate::mailbox::{Held, PENDING, command_key};
 
 /// By meter.
-const HISTORY: Table<History> = Table::new("withdrawn commands");
+pub(crate) const HISTORY: Table<History> = Table::new("withdrawn commands");
 /// By the station that has yet to answer, and then as in the mailbox.
 pub(crate) const AWAITED: Table<Withdrawal> = Table::new("awaited withdrawals");
 /// Counts withdrawals and their answers.
-const CHANGES: &str = "withdrawals";
+pub(crate) const CHANGES: &str = "withdrawals";
 
 const MAX_PER_METER: usize = 64;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
@@ -56,7 +56,7 @@ pub(crate) enum Cause {
 
 /// The unexpired commands of one meter that this hop has let go of.
 #[derive(Clone, prost::Message)]
-struct History {
+pub(crate) struct History {
     #[prost(message, repeated, tag = "1")]
     gone: Vec<Gone>,
     /// The highest number that was dropped from `gone` for want of room.

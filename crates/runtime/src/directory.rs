@@ -21,7 +21,7 @@ use crate::seal_key::SealKey;
 use crate::server::MAX_LIST_MESSAGE;
 
 /// By name, without their certificates.
-pub const METERS: Table<MeterEntry> = Table::new("directory meters");
+pub const METERS: Table<MeterEntry> = Table::new("directory meters").lagging();
 /// By handle: the meters that this station serves itself.
 const SERVED: Table<ServedMeter> = Table::new("directory served");
 const SERVICES: Table<ServiceEntry> = Table::new("directory services");
@@ -375,6 +375,10 @@ impl Directory {
         let (meters, served) = prepared.await.map_err(gridseal_api::Error::internal)?;
         let served = served?;
         let stored = self.node.store().write(move |txn| -> Result<_> {
+            for entry in &meters {
+                txn.expect(&METERS, &entry.name);
+                txn.expect(&SERVED, &entry.handle);
+            }
             if stored_cursor(txn)? < since {
                 return Err(gone_back());
             }

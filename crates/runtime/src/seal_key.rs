@@ -7,7 +7,7 @@ use gridseal_store::{Table, Txn};
 
 use crate::Node;
 
-pub(crate) const KEY: Table<SealKey> = Table::new("seal key");
+pub(crate) const KEY: Table<SealKey> = Table::new("seal key").lagging();
 
 #[derive(prost::Message, zeroize::ZeroizeOnDrop)]
 #[prost(skip_debug)]

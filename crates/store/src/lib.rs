@@ -5,6 +5,7 @@
 mod api;
 pub mod backup;
 mod buffer;
+mod claim;
 mod disk;
 mod encrypted;
 mod error;
@@ -21,10 +22,11 @@ mod txn;
 mod vault;
 mod writer;
 
+pub use claim::{Claim, Written};
 pub use disk::exists;
 pub use error::Error;
 pub use format::Format;
 pub use queue::Queue;
 pub use store::Store;
-pub use table::{Span, Table, key};
+pub use table::{Span, Table, key, name_in};
 pub use txn::Txn;

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 
 use crate::Error;
 use crate::disk::Direction;
-use crate::postgres::Sql;
+use crate::postgres::Session;
 use crate::vault::Vault;
 
 /// A full key and its encoded value.
@@ -26,7 +26,7 @@ pub(crate) trait Source {
         direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, Error>;
-    fn sql(&self) -> Option<&dyn Sql> {
+    fn session(&self) -> Option<&Session<'_>> {
         None
     }
     fn vault(&self) -> Option<&OnceLock<Vault>> {

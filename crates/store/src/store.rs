@@ -8,13 +8,16 @@ use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use crate::disk::{Disk, Syncer, Tuning};
 use crate::overlay::Source;
+use crate::postgres::Session;
 use crate::writer::{Job, Reply, Writer};
-use crate::{Error, Format, Span, Table, Txn};
+use crate::{Claim, Error, Format, Span, Table, Txn, Written, claim};
 
 /// Transactions that may wait for the writer; more make their callers wait.
 const MAX_WAITING: usize = 4096;
 /// Each is a thread, whose heap keeps the pages that it has read.
 const MAX_DISK_READERS: usize = 4;
+/// Writers with claims run one to a core, but at least two. Each holds a connection.
+const MAX_CLAIMANTS: usize = 4;
 
 /// A handle to one service's tables.
 #[derive(Clone)]
@@ -24,6 +27,7 @@ struct Shared {
     dir: PathBuf,
     reader: Box<dyn Reader>,
     readers: Arc<Semaphore>,
+    claimants: Arc<Semaphore>,
     jobs: mpsc::Sender<Job>,
     commits: watch::Receiver<()>,
     failure: Arc<OnceLock<String>>,
@@ -33,6 +37,9 @@ struct Shared {
 pub(crate) trait Reader: Send + Sync {
     fn with_source(&self, read: &mut dyn FnMut(&dyn Source));
     fn is_shared(&self) -> bool;
+    fn claiming(&self, _: Claim) -> Option<Session<'_>> {
+        None
+    }
 }
 
 /// The writer locks readers out while it applies a transaction, so each sees whole ones only.
@@ -108,10 +115,12 @@ impl Store {
             .spawn(writer)
             .map_err(Error::io(dir))?;
         let readers = Arc::new(Semaphore::new(max_readers));
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Ok(Self(Arc::new(Shared {
             dir: dir.to_owned(),
             reader,
             readers,
+            claimants: Arc::new(Semaphore::new(cores.clamp(2, MAX_CLAIMANTS))),
             jobs,
             commits,
             failure,
@@ -157,6 +166,32 @@ impl Store {
         });
         self.0.jobs.send(job).await.map_err(|_| self.failure())?;
         outcome.await.map_err(|_| self.failure())?
+    }
+
+    /// As [`Store::write`], but it may write the rows of `claim` in claimed tables. On PostgreSQL it
+    /// runs beside other writers, with the same outcome as if they had taken turns.
+    pub async fn write_claiming<T, E>(
+        &self,
+        claim: Claim,
+        change: impl FnOnce(&mut Txn) -> Result<T, E> + Send + 'static,
+    ) -> Result<Written<T>, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        if !self.is_shared() {
+            let (value, round_trips) = (self.write(change).await?, 0);
+            return Ok(Written { value, round_trips });
+        }
+        let (store, place) = (self.clone(), self.0.claimants.clone().acquire_owned().await);
+        let outcome = tokio::task::spawn_blocking(move || -> Result<_, E> {
+            let _place = place;
+            let session = store.0.reader.claiming(claim);
+            claim::run(session.ok_or_else(|| store.failure())?, change)
+        });
+        outcome
+            .await
+            .map_err(|error| Error::Failed(error.to_string()))?
     }
 
     /// Runs `query` off the async threads. Writers wait for it, so it should read a bounded amount.

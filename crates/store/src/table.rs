@@ -7,7 +7,16 @@ use crate::disk::Direction;
 /// An ordered map from bytes to values of one protobuf type. Its name is part of the stored format.
 pub struct Table<V> {
     pub(crate) name: &'static str,
+    pub(crate) guard: Guard,
     value: PhantomData<fn() -> V>,
+}
+
+/// What keeps a table's rows from changing under a writer on PostgreSQL.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Guard {
+    Common,
+    Claimed,
+    Lagging,
 }
 
 impl<V> Clone for Table<V> {
@@ -22,12 +31,36 @@ impl<V> Table<V> {
     pub const fn new(name: &'static str) -> Self {
         Self {
             name,
+            guard: Guard::Common,
             value: PhantomData,
         }
     }
 
     pub const fn name(&self) -> &'static str {
         self.name
+    }
+
+    /// Each row belongs to the [name in](name_in) its key, and is written only under a
+    /// [`Claim`](crate::Claim) to that owner.
+    pub const fn claimed(mut self) -> Self {
+        self.guard = Guard::Claimed;
+        self
+    }
+
+    /// A writer with a claim may go by rows that are being replaced meanwhile. It is for copies of
+    /// what is decided elsewhere, which may be late in any case.
+    pub const fn lagging(mut self) -> Self {
+        self.guard = Guard::Lagging;
+        self
+    }
+
+    /// One owner's claim does not cover a span that reaches past its rows.
+    pub(crate) fn guard_of(&self, span: &Span) -> Guard {
+        let is_one_owners = |end: &Vec<u8>| end[..] <= [name_in(&span.start), &[1]].concat()[..];
+        match self.guard {
+            Guard::Claimed if !span.end.as_ref().is_some_and(is_one_owners) => Guard::Common,
+            guard => guard,
+        }
     }
 
     pub(crate) fn full_key(&self, rest: &[u8]) -> Vec<u8> {
@@ -49,6 +82,11 @@ pub fn key(name: &str, rest: impl AsRef<[u8]>) -> Vec<u8> {
     [name.as_bytes(), &[0], rest.as_ref()].concat()
 }
 
+/// The name in a [`key`], or all of a key that is only a name.
+pub fn name_in(key: &[u8]) -> &[u8] {
+    key.split(|byte| *byte == 0).next().unwrap_or(key)
+}
+
 /// The first key after every [`key`] of `name`.
 fn past(name: &str) -> Vec<u8> {
     [name.as_bytes(), &[1]].concat()
@@ -57,7 +95,7 @@ fn past(name: &str) -> Vec<u8> {
 /// A range of keys, and the direction in which to walk it.
 #[derive(Clone, Debug, Default)]
 pub struct Span {
-    start: Vec<u8>,
+    pub(crate) start: Vec<u8>,
     end: Option<Vec<u8>>,
     pub(crate) direction: Direction,
 }

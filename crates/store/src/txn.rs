@@ -1,10 +1,14 @@
 //! What a transaction can do.
 
+use std::collections::VecDeque;
+
 use prost::Message;
 
+use crate::claim::Step;
 use crate::disk::Direction;
 use crate::overlay::{Overlay, Row, Source, Writes};
-use crate::postgres::Sql;
+use crate::postgres::{Session, Sql};
+use crate::table::Guard;
 use crate::{Error, Span, Table};
 
 /// What a transaction wants committed.
@@ -17,6 +21,9 @@ pub(crate) struct Changes {
 /// A consistent view of the store that also sees its own writes.
 pub struct Txn<'a> {
     rows: Overlay<'a>,
+    pub(crate) deferred: VecDeque<Step>,
+    /// The claimed tables that it has written to.
+    claimed: Vec<&'static str>,
     uses_reserve: bool,
     is_routine: bool,
 }
@@ -25,6 +32,8 @@ impl<'a> Txn<'a> {
     pub(crate) fn new(source: &'a dyn Source) -> Self {
         Self {
             rows: Overlay::new(source),
+            deferred: VecDeque::new(),
+            claimed: Vec::new(),
             uses_reserve: false,
             is_routine: false,
         }
@@ -35,6 +44,7 @@ impl<'a> Txn<'a> {
         table: &Table<V>,
         key: impl AsRef<[u8]>,
     ) -> Result<Option<V>, Error> {
+        self.before_read(table.guard, key.as_ref());
         let key = table.full_key(key.as_ref());
         self.rows
             .get(&key)?
@@ -49,6 +59,7 @@ impl<'a> Txn<'a> {
         span: Span,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, V)>, Error> {
+        self.before_read(table.guard_of(&span), &span.start);
         let (start, end) = table.bounds(&span);
         if start >= end {
             return Ok(Vec::new());
@@ -75,12 +86,14 @@ impl<'a> Txn<'a> {
     }
 
     pub fn put<V: Message>(&mut self, table: &Table<V>, key: impl AsRef<[u8]>, value: &V) {
+        self.before_write(table, key.as_ref());
         let key = table.full_key(key.as_ref());
         let value = self.conceal(&key, value.encode_to_vec());
         self.rows.writes.insert(key, Some(value));
     }
 
     pub fn delete<V>(&mut self, table: &Table<V>, key: impl AsRef<[u8]>) {
+        self.before_write(table, key.as_ref());
         self.rows.writes.insert(table.full_key(key.as_ref()), None);
     }
 
@@ -120,7 +133,36 @@ impl<'a> Txn<'a> {
 
     /// The way to SQL, if the store is in PostgreSQL.
     pub fn sql(&self) -> Option<&'a dyn Sql> {
-        self.rows.base.sql()
+        self.session().map(|session| session as _)
+    }
+
+    pub(crate) fn session(&self) -> Option<&'a Session<'a>> {
+        self.rows.base.session()
+    }
+
+    fn before_read(&self, guard: Guard, key: &[u8]) {
+        if let Some(session) = self.session() {
+            session.before_read(guard, key);
+        }
+    }
+
+    fn before_write<V>(&mut self, table: &Table<V>, key: &[u8]) {
+        if let Some(session) = self.session().filter(|_| table.guard == Guard::Claimed) {
+            session.before_claimed_write(key);
+            if !self.claimed.contains(&table.name) {
+                self.claimed.push(table.name);
+            }
+        }
+    }
+
+    pub(crate) fn take_claimed_writes(&mut self) -> Writes {
+        let is_claimed = |(key, _): &(Vec<u8>, _)| {
+            (self.claimed.iter()).any(|table| table.as_bytes() == crate::name_in(key))
+        };
+        let all = std::mem::take(&mut self.rows.writes);
+        let (claimed, others) = all.into_iter().partition(is_claimed);
+        self.rows.writes = others;
+        claimed
     }
 
     /// The rows as they are stored, without this transaction's writes.
@@ -174,6 +216,7 @@ impl<'a> Txn<'a> {
     /// Forgets every write so far, but for those made through [`Txn::sql`].
     pub fn roll_back(&mut self) {
         self.rows.writes.clear();
+        self.deferred.clear();
     }
 
     /// Steps the counter `name` and returns it. It is at least `floor`, so that a counter kept
@@ -182,6 +225,11 @@ impl<'a> Txn<'a> {
         let next = (self.counter(name)? + 1).max(floor);
         self.put(&COUNTERS, name, &next);
         Ok(next)
+    }
+
+    /// As [`Txn::expect`], for the counter `name`.
+    pub fn expect_counter(&self, name: &str) {
+        self.expect(&COUNTERS, name);
     }
 
     /// What [`Txn::next`] last returned for `name`, or 0.

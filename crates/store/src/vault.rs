@@ -8,7 +8,7 @@ use aes_gcm::Aes256Gcm;
 use aes_gcm::aead::{Aead, Payload};
 
 use crate::disk::Direction;
-use crate::{Error, Span, Store, Table, Txn, passphrase};
+use crate::{Claim, Error, Span, Store, Table, Txn, passphrase};
 
 const MARK: u8 = 0;
 const NONCE_BYTES: usize = 12;
@@ -57,9 +57,8 @@ impl Store {
         {
             let mut rest = Some(Table::<()>::new(table).bounds(&Span::all()));
             while let Some(bounds) = rest {
-                rest = self
-                    .write(move |txn| encrypt_page(txn, table, bounds))
-                    .await?;
+                let page = move |txn: &mut Txn| encrypt_page(txn, table, bounds);
+                rest = self.write_claiming(Claim::Everything, page).await?.value;
             }
         }
         Ok(())

@@ -23,7 +23,7 @@ use crate::{Provider, alarms, series};
 const MAX_COUNT_AGE: Duration = Duration::from_secs(300);
 
 /// By meter.
-pub(crate) const ACTIVITY: Table<Activity> = Table::new("activity");
+pub(crate) const ACTIVITY: Table<Activity> = Table::new("activity").claimed();
 
 #[derive(prost::Message)]
 pub(crate) struct Activity {
@@ -148,7 +148,7 @@ fn last_seen(txn: &Txn, names: Vec<String>) -> Result<Vec<LastSeen>> {
 /// Raises one alarm for each spell of silence of an enrolled meter.
 pub(crate) fn watch_for_silence(node: &Node, limit: Duration) {
     let (interval, started) = (crate::sweep_interval(limit), Instant::now());
-    node.sweep(interval, METERS, move |txn, _, meter| {
+    crate::claims::sweep(node, interval, METERS, move |txn, _, meter| {
         // After an outage here, the backlog gets time to arrive first.
         if meter.command_serial.is_empty() || started.elapsed() < interval {
             return Ok(());

@@ -38,7 +38,28 @@ fn identity(alarm: &Alarm) -> Vec<u8> {
 }
 
 /// Stores `alarm`, unless it is there already.
-pub(crate) fn raise(txn: &mut Txn, mut alarm: Alarm) -> Result<()> {
+pub(crate) fn raise(txn: &mut Txn, alarm: Alarm) -> Result<()> {
+    txn.expect(&BY_METER, identity(&alarm));
+    txn.expect_counter(SEQUENCE);
+    txn.defer(move |txn| store(txn, alarm))
+}
+
+/// Stores `alarm`, unless its meter has one of its kind within a day of it.
+pub(crate) fn raise_daily(txn: &mut Txn, alarm: Alarm) -> Result<()> {
+    let at = alarm.time.as_ref().map_or(0, time::seconds);
+    let around = span(&alarm.meter, &(at.saturating_sub(DAY - 1)..at + DAY));
+    txn.expect_span(&BY_METER, &around, MAX_COMPARED);
+    txn.expect_counter(SEQUENCE);
+    txn.defer(move |txn| {
+        let near = txn.scan(&BY_METER, around.backwards(), MAX_COMPARED)?;
+        if near.iter().any(|(_, held)| held.kind == alarm.kind) {
+            return Ok(());
+        }
+        store(txn, alarm)
+    })
+}
+
+fn store(txn: &mut Txn, mut alarm: Alarm) -> Result<()> {
     if txn.get(&BY_METER, identity(&alarm))?.is_none() {
         // Above the clock, so that a watcher's cursor still works after a restore.
         alarm.sequence = txn.next(SEQUENCE, time::now_micros())?;
@@ -46,17 +67,6 @@ pub(crate) fn raise(txn: &mut Txn, mut alarm: Alarm) -> Result<()> {
         txn.put(&BY_SEQUENCE, alarm.sequence.to_be_bytes(), &alarm);
     }
     Ok(())
-}
-
-/// Stores `alarm`, unless its meter has one of its kind within a day of it.
-pub(crate) fn raise_daily(txn: &mut Txn, alarm: Alarm) -> Result<()> {
-    let at = alarm.time.as_ref().map_or(0, time::seconds);
-    let around = span(&alarm.meter, &(at.saturating_sub(DAY - 1)..at + DAY));
-    let near = txn.scan(&BY_METER, around.backwards(), MAX_COMPARED)?;
-    if near.iter().any(|(_, held)| held.kind == alarm.kind) {
-        return Ok(());
-    }
-    raise(txn, alarm)
 }
 
 /// In [`BY_METER`], a meter's alarms whose time is in `range`.

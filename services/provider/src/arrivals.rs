@@ -11,7 +11,7 @@ use opentelemetry::KeyValue;
 use opentelemetry::metrics::Counter;
 
 use crate::readings::feed::News;
-use crate::readings::{self, Arrival, Source, Storage};
+use crate::readings::{self, Arrival, Changes, Source, Storage};
 use crate::unread::Unread;
 use crate::{alarms, commands};
 
@@ -84,14 +84,24 @@ impl<'a> Arrivals<'a> {
         unread.keep(txn)
     }
 
-    /// Stores the readings, and raises the alarms that they call for.
+    /// Stores the readings of different meters, and says what became of each one's.
     pub(crate) fn store(
-        self,
+        mut all: Vec<Self>,
         txn: &mut Txn,
         storage: &dyn Storage,
         news: &mut News,
-    ) -> Result<Counts> {
-        let mut changes = readings::insert(txn, storage, self.meter, self.readings)?;
+    ) -> Result<Vec<Counts>> {
+        let by_meter = all
+            .iter_mut()
+            .map(|it| (it.meter, std::mem::take(&mut it.readings)));
+        let changes = readings::insert_all(txn, storage, by_meter.collect())?;
+        let each = all.iter().zip(changes);
+        each.map(|(it, changes)| it.report(txn, changes, news))
+            .collect()
+    }
+
+    /// Tells the live stream of `changes`, and raises the alarms that they call for.
+    fn report(&self, txn: &mut Txn, mut changes: Changes, news: &mut News) -> Result<Counts> {
         news.add(self.meter, &changes.changed);
         let about = |kind, time| Alarm::about(self.meter, kind, time);
         for time in changes.register_resets {

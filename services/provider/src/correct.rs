@@ -12,7 +12,7 @@ use gridseal_api::v1::{
 use gridseal_api::{Error, Result, time};
 use gridseal_runtime::audit;
 use gridseal_runtime::server::{Reply, attributed};
-use gridseal_store::Txn;
+use gridseal_store::{Claim, Txn};
 use tonic::{Request, Response};
 
 use crate::Provider;
@@ -142,14 +142,15 @@ impl Provider {
         change: impl FnOnce(&mut Txn, &mut Editor) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (storage, stream_bytes) = (self.readings, self.stream_bytes);
-        let write = self.store().write(move |txn| {
+        let claim = Claim::Owners(vec![meter.clone()]);
+        let write = self.store().write_claiming(claim, move |txn| -> Result<T> {
             let (mut editor, mut news) = (Editor::new(storage, &meter), News::default());
             let outcome = change(txn, &mut editor)?;
             news.add(&meter, &editor.changed);
             news.publish(txn, stream_bytes)?;
             Ok(outcome)
         });
-        write.await
+        Ok(write.await?.value)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Takes batches from aggregators. A batch is one transaction, and taking it twice changes nothing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use gridseal_protocol::seal::Sealed;
 use gridseal_runtime::directory::{METERS, Services};
 use gridseal_runtime::identity::Identity;
 use gridseal_runtime::telemetry::TraceSpan;
-use gridseal_store::Txn;
+use gridseal_store::{Claim, Txn};
 use opentelemetry::trace::SpanKind;
 
 use crate::arrivals::{Arrivals, Counts};
@@ -23,7 +23,7 @@ use crate::readings::feed::News;
 use crate::readings::{Source, Storage};
 use crate::series::{Keys, Opened, Opener};
 use crate::unread::UNREAD;
-use crate::{Provider, activity, alarms, commands, unsealed};
+use crate::{Provider, activity, alarms, claims, commands, unsealed};
 
 /// For so many seconds, an item that does not open may be ahead of the directory, and waits for it.
 const DIRECTORY_LAG: u64 = 20;
@@ -41,10 +41,14 @@ impl gridseal_link::Intake for Provider {
             now: time::now(),
             stream_bytes: self.stream_bytes,
         };
-        let outcome = self
+        let meters = BTreeSet::from_iter(batch.deliveries.iter().map(|it| &it.meter));
+        let (count, claim) = (meters.len(), meters.into_iter().cloned().collect());
+        let written = self
             .store()
-            .write(move |txn| ingest.batch(txn, batch))
+            .write_claiming(Claim::Owners(claim), move |txn| ingest.batch(txn, batch))
             .await?;
+        let (outcome, round_trips) = (written.value, written.round_trips);
+        tracing::debug!(meters = count, round_trips, "stored a batch");
         outcome.readings.record();
         self.mailbox.receipts.send(from, outcome.receipts);
         Ok(outcome.refused)
@@ -77,9 +81,9 @@ enum Verdict {
 }
 
 /// What one meter's deliveries add to.
-struct Customer<'a> {
+struct Customer<'a, 'batch> {
     entry: &'a MeterEntry,
-    arrivals: Arrivals<'a>,
+    arrivals: Arrivals<'batch>,
     opener: Opener<'a>,
     /// The time of receipt of the last unsealed payload that was refused.
     refused_at: Option<u64>,
@@ -105,9 +109,14 @@ impl Ingest {
                 .push((position, delivery));
         }
         let (mut outcome, mut news) = (Outcome::default(), News::default());
+        for meter in by_meter.keys() {
+            claims::expect_state(txn, meter);
+        }
+        let (mut arrivals, mut heard, mut strangers) = (Vec::new(), Vec::new(), Vec::new());
         let keys = Keys::load(txn, self.identity.clone())?;
         for (meter, deliveries) in by_meter {
             let Some(entry) = txn.get(&METERS, meter)? else {
+                strangers.push(meter.to_owned());
                 for (position, delivery) in deliveries {
                     if !delivery.is_about_station()
                         || self.alarm_about_station(txn, delivery)? == Verdict::Refused
@@ -134,7 +143,12 @@ impl Ingest {
                 }
             }
             customer.opener.finish(txn, &mut outcome.receipts)?;
-            let counts = customer.arrivals.store(txn, self.storage, &mut news)?;
+            arrivals.push(customer.arrivals);
+            heard.push((meter, heard_at));
+        }
+        txn.forget_owners(&strangers);
+        let counts = Arrivals::store(arrivals, txn, self.storage, &mut news)?;
+        for ((meter, heard_at), counts) in heard.into_iter().zip(counts) {
             outcome.readings.add(counts);
             if heard_at.is_some() || counts.corrected > 0 {
                 activity::note(txn, meter, heard_at.unwrap_or(0), counts.corrected)?;
@@ -283,7 +297,7 @@ fn enrolment(meter: &MeterEntry, delivery: &Delivery) -> u32 {
 pub(crate) fn retry_unread(provider: &Provider) {
     let (storage, stream_bytes) = (provider.readings, provider.stream_bytes);
     let daily = Duration::from_secs(alarms::DAY);
-    provider.node.sweep(daily, UNREAD, move |txn, _, kept| {
+    claims::sweep(&provider.node, daily, UNREAD, move |txn, _, kept| {
         if Contents::of(&kept.payload).unread == kept.payload {
             return Ok(());
         }
@@ -291,8 +305,9 @@ pub(crate) fn retry_unread(provider: &Provider) {
         kept.delete(txn)?;
         let (mut arrivals, mut news) = (Arrivals::new(&kept.meter), News::default());
         arrivals.add(txn, &kept.payload, kept.source(), |_| true)?;
-        let counts = arrivals.store(txn, storage, &mut news)?;
-        activity::note(txn, &kept.meter, kept.received_at, counts.corrected)?;
+        for counts in Arrivals::store(vec![arrivals], txn, storage, &mut news)? {
+            activity::note(txn, &kept.meter, kept.received_at, counts.corrected)?;
+        }
         news.publish(txn, stream_bytes)
     });
 }

@@ -4,6 +4,7 @@
 mod activity;
 mod alarms;
 mod arrivals;
+mod claims;
 mod commands;
 mod correct;
 mod forget;
@@ -44,6 +45,7 @@ pub use crate::readings::{MIGRATIONS, copy_into_sql};
 /// Version 3 lacks former placements, and in PostgreSQL the view of use.
 /// Version 4 lacks series, and reads as having nothing sealed.
 /// Version 5 lacks, on sled, the buffer and channels' tails, and gains them as it is written to.
+/// In PostgreSQL it lacks claims and partitions.
 pub const STORE: Format = Format {
     kind: "provider store",
     version: 6,
@@ -152,6 +154,7 @@ pub async fn run(mut options: Options, shutdown: CancellationToken) -> Result<()
     unread::measure(node.store());
     activity::publish_counts(&provider, options.silent_after);
     usage::placements::keep(&node);
+    readings::partitions::keep(&node, options.retention);
     if let Some(retention) = options.retention {
         forget::enforce_retention(&node, provider.readings, retention);
     }

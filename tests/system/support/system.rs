@@ -144,7 +144,7 @@ impl System {
         let file = self.path(&format!("{name}.backup"));
         let program = match self.databases.get(name) {
             Some(database) => Program::new("pg_dump")
-                .words("--clean --schema")
+                .words("--schema")
                 .arg(&database.schema)
                 .arg(&database.url)
                 .arg("--file"),
@@ -167,7 +167,10 @@ impl System {
     pub(crate) async fn unpack(&self, name: &str) {
         self.wipe(name);
         let program = match self.databases.get(name) {
-            Some(database) => database::psql(database).arg("--file"),
+            Some(database) => database::psql(database)
+                .arg("--command")
+                .arg(format!("DROP SCHEMA {} CASCADE", database.schema))
+                .arg("--file"),
             None => self.cli("restore --dir").arg(name),
         };
         program

@@ -1,7 +1,9 @@
 //! The same tables in PostgreSQL, which several processes can share. One lock in the database puts
-//! their transactions in a row, so code that is right on sled is right here.
+//! their commits in a row, so code that is right on sled is right here.
 
+mod cache;
 mod connect;
+mod pipeline;
 mod pool;
 mod session;
 
@@ -12,12 +14,13 @@ use tokio::sync::{mpsc, watch};
 pub use tokio_postgres::Row;
 pub use tokio_postgres::types::ToSql;
 
+pub(crate) use self::cache::Want;
 use self::pool::Pool;
-use self::session::Session;
+pub(crate) use self::session::Session;
 use crate::overlay::Source;
 use crate::store::Reader;
 use crate::writer::Job;
-use crate::{Error, Format, Store, Txn, file};
+use crate::{Claim, Error, Format, Store, Txn, file};
 
 /// Readers that may each hold a connection. The writer and the listener have one more each.
 const MAX_READERS: usize = 8;
@@ -30,6 +33,11 @@ pub struct Database {
     /// The certificates that the server's must be signed by, in place of the system's.
     pub ca_file: Option<PathBuf>,
 }
+
+pub type Parameter = Box<dyn ToSql + Sync>;
+
+const UPSERT: &str = "INSERT INTO state SELECT * FROM unnest($1::bytea[], $2::bytea[])
+    ON CONFLICT (key) DO UPDATE SET value = excluded.value";
 
 /// For tables of a service's own, inside the transaction at hand.
 pub trait Sql {
@@ -44,6 +52,10 @@ pub trait Sql {
         statement: &'static str,
         parameters: &[&(dyn ToSql + Sync)],
     ) -> Result<u64, Error>;
+    /// Makes a write ahead of the next statement or the commit, in the same round trip.
+    fn queue(&self, statement: &'static str, parameters: Vec<Parameter>);
+    /// Makes the queued writes now.
+    fn flush(&self) -> Result<(), Error>;
 }
 
 impl Store {
@@ -61,14 +73,16 @@ impl Store {
         migrate(&pool, format, migrations)?;
         let writer = pool.clone();
         let write = move |jobs| {
-            write(&writer, jobs);
+            write(&writer, format.version, jobs);
             Ok(())
         };
-        Self::start(dir, Box::new(Readers(pool)), MAX_READERS, committed, write)
+        let readers = Readers(pool, format.version);
+        Self::start(dir, Box::new(readers), MAX_READERS, committed, write)
     }
 }
 
-struct Readers(Arc<Pool>);
+/// With the version of the format.
+struct Readers(Arc<Pool>, u32);
 
 impl Reader for Readers {
     fn with_source(&self, read: &mut dyn FnMut(&dyn Source)) {
@@ -78,14 +92,18 @@ impl Reader for Readers {
     fn is_shared(&self) -> bool {
         true
     }
+
+    fn claiming(&self, claim: Claim) -> Option<Session<'_>> {
+        Some(Session::writing(&self.0, self.1, Some(claim)))
+    }
 }
 
 /// A failure costs one transaction, and the next one connects again.
-fn write(pool: &Pool, mut jobs: mpsc::Receiver<Job>) {
+fn write(pool: &Pool, version: u32, mut jobs: mpsc::Receiver<Job>) {
     while let Some(job) = jobs.blocking_recv() {
-        let session = Session::writing(pool);
+        let session = Session::writing(pool, version, None);
         if let Some((changes, reply)) = job(Txn::new(&session)) {
-            reply(session.commit(changes.writes));
+            reply(session.commit(changes.writes).map(drop));
         }
     }
 }
@@ -94,8 +112,6 @@ pub(crate) fn put_rows(
     sql: &dyn Sql,
     rows: impl Iterator<Item = (Vec<u8>, Vec<u8>)>,
 ) -> Result<(), Error> {
-    const UPSERT: &str = "INSERT INTO state SELECT * FROM unnest($1::bytea[], $2::bytea[])
-        ON CONFLICT (key) DO UPDATE SET value = excluded.value";
     let (keys, values): (Vec<_>, Vec<_>) = rows.unzip();
     if !keys.is_empty() {
         sql.execute(UPSERT, &[&keys, &values])?;
@@ -104,7 +120,7 @@ pub(crate) fn put_rows(
 }
 
 fn migrate(pool: &Pool, format: Format, migrations: &[&str]) -> Result<(), Error> {
-    let session = Session::writing(pool);
+    let session = Session::migrating(pool, format.version);
     // Asking first spares an owner of the schema the right to create schemas.
     if session
         .query(
@@ -125,6 +141,8 @@ fn migrate(pool: &Pool, format: Format, migrations: &[&str]) -> Result<(), Error
          END $$;
          CREATE TABLE IF NOT EXISTS state (key bytea PRIMARY KEY, value bytea NOT NULL)",
     )?;
+    // Its rows are there to be locked, and need not outlast a crash.
+    session.script("CREATE UNLOGGED TABLE IF NOT EXISTS claims (owner bytea PRIMARY KEY)")?;
     let path = PathBuf::from(format!("the schema {}", pool.schema));
     let found = match session
         .query("SELECT kind, version FROM format", &[])?
@@ -155,7 +173,7 @@ fn migrate(pool: &Pool, format: Format, migrations: &[&str]) -> Result<(), Error
         "INSERT INTO format VALUES ($1, $2)",
         &[&format.kind, &(format.version as i32)],
     )?;
-    session.commit(Default::default())
+    session.commit(Default::default()).map(drop)
 }
 
 impl From<tokio_postgres::Error> for Error {

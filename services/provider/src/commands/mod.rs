@@ -62,13 +62,31 @@ pub(crate) fn forget_waiting(txn: &mut Txn, meter: &str) -> Result<()> {
     mailbox::clear(txn, meter)
 }
 
+/// Defers `step` until the command that was signed with `number` has been fetched with the batch's others.
+fn with_command(
+    txn: &mut Txn,
+    meter: &str,
+    number: u64,
+    step: impl FnOnce(&mut Txn, &str) -> Result<()> + 'static,
+) -> Result<()> {
+    let meter = meter.to_owned();
+    txn.expect(&RENUMBERED, number.to_be_bytes());
+    txn.defer(move |txn| {
+        let renumbered = txn.get(&RENUMBERED, number.to_be_bytes())?;
+        txn.expect(&COMMANDS, command_key(&meter, renumbered.unwrap_or(number)));
+        txn.defer(move |txn| step(txn, &meter))
+    })
+}
+
 pub(crate) fn note_delivery(txn: &mut Txn, meter: &str, number: u64, at: u64) -> Result<()> {
-    let command = find_signed(txn, meter, number)?;
-    let state = match command.is_some_and(|command| !command.cancellation.is_empty()) {
-        true => CommandState::TooLate,
-        false => CommandState::Delivered,
-    };
-    advance(txn, meter, number, state, "", at)
+    with_command(txn, meter, number, move |txn, meter| {
+        let command = find_signed(txn, meter, number)?;
+        let state = match command.is_some_and(|command| !command.cancellation.is_empty()) {
+            true => CommandState::TooLate,
+            false => CommandState::Delivered,
+        };
+        advance(txn, meter, number, state, "", at)
+    })
 }
 
 /// Commands are also withdrawn for other reasons, and then the verdict says nothing new.
@@ -91,21 +109,25 @@ fn state_after(verdict: Verdict) -> CommandState {
 }
 
 pub(crate) fn note_result(txn: &mut Txn, meter: &str, result: &CommandResult) -> Result<()> {
-    mailbox::settle(txn, meter, result)?;
+    mailbox::expect_result(txn, meter, result);
     let (state, failure) = match result.outcome {
         Outcome::Executed => (CommandState::Executed, ""),
         Outcome::Expired => (CommandState::Expired, ""),
         Outcome::Failed => (CommandState::Failed, "the meter could not carry it out"),
         Outcome::Refused => (CommandState::Failed, "the meter refused it"),
     };
-    advance(
-        txn,
-        meter,
-        result.number,
-        state,
-        failure,
-        result.time.into(),
-    )
+    let result = *result;
+    with_command(txn, meter, result.number, move |txn, meter| {
+        mailbox::settle(txn, meter, &result)?;
+        advance(
+            txn,
+            meter,
+            result.number,
+            state,
+            failure,
+            result.time.into(),
+        )
+    })
 }
 
 /// Reports can come twice and out of order, so a state only moves forward.

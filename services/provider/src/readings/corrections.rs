@@ -16,7 +16,7 @@ use super::insert::{mark_restarts, merge};
 use super::{Arrival, ItemId, Limit, Storage, Stored};
 
 /// By meter.
-pub(super) const CORRECTIONS: Table<Corrections> = Table::new("corrections");
+pub(super) const CORRECTIONS: Table<Corrections> = Table::new("corrections").claimed();
 /// Voided readings, in any kind of store. Each void's stand under its [`shelf`] as under a meter.
 pub(super) const VOIDED: Blocks = Blocks(Table::new("voided readings"), Ending::Plain);
 
@@ -236,6 +236,11 @@ impl Corrections {
     }
 }
 
+/// Says that the meter's corrections will be read.
+pub(crate) fn expect(txn: &Txn, meter: &str) {
+    txn.expect(&CORRECTIONS, meter);
+}
+
 /// The times that have been erased for a meter, each up to when that was done.
 pub(crate) fn erased_times(txn: &Txn, meter: &str) -> Result<Vec<Range<u64>>> {
     let past = |erasure: &Erasure| erasure.start..erasure.end.min(erasure.made_at + 1);
@@ -263,7 +268,7 @@ fn push_bounded<T>(list: &mut Vec<T>, item: T, limit: usize) {
 pub(crate) fn enforce_retention(node: &Node, retention: Duration) {
     VOIDED.enforce_retention(node, retention);
     let interval = crate::sweep_interval(retention);
-    node.sweep(interval, CORRECTIONS, move |txn, meter, mut kept| {
+    crate::claims::sweep(node, interval, CORRECTIONS, move |txn, meter, mut kept| {
         let (meter, cutoff) = (String::from_utf8_lossy(meter), crate::cutoff(retention));
         let entries =
             |kept: &Corrections| kept.voids.len() + kept.erasures.len() + kept.restarts.len();

@@ -18,6 +18,7 @@ pub(crate) const FEED: Table<Entry> = Table::new("feed");
 const EXTENT: Table<Extent> = Table::new("feed extent");
 const CURSOR: &str = "feed";
 const ENTRY_BYTES: usize = 2000;
+const MAX_DROPPED_AT_ONCE: usize = 4096;
 
 #[derive(Message)]
 pub(crate) struct Entry {
@@ -79,16 +80,33 @@ impl News {
         if self.0.is_empty() {
             return Ok(());
         }
+        // About as many entries must go as have come.
+        let bytes: usize = self.0.iter().map(Message::encoded_len).sum();
+        let page = bytes / ENTRY_BYTES + 2;
+        txn.expect(&EXTENT, "");
+        txn.expect_counter(CURSOR);
+        txn.expect_span(&FEED, &Span::all(), page);
+        txn.defer(move |txn| self.append(txn, limit_bytes, page))
+    }
+
+    /// Cursors are given under the lock that orders commits, so a reader never passes one that is still to come.
+    fn append(self, txn: &mut Txn, limit_bytes: u64, mut page: usize) -> Result<()> {
         let (mut extent, mut runs) = (
             txn.get(&EXTENT, "")?.unwrap_or_default(),
             self.0.into_iter(),
         );
         // Room is made first, so that the newest entries can always be read.
-        while extent.bytes > limit_bytes
-            && let Some((_, oldest)) =
-                txn.first(&FEED, Span::all().after(extent.dropped.to_be_bytes()))?
-        {
-            extent.drop_entry(txn, &oldest);
+        while extent.bytes > limit_bytes {
+            let oldest = txn.scan(&FEED, Span::all().after(extent.dropped.to_be_bytes()), page)?;
+            if oldest.is_empty() {
+                break;
+            }
+            for (_, entry) in &oldest {
+                if extent.bytes > limit_bytes {
+                    extent.drop_entry(txn, entry);
+                }
+            }
+            page = (page * 16).min(MAX_DROPPED_AT_ONCE);
         }
         while runs.len() > 0 {
             // Above the clock, so that a cursor still works after a restore.

@@ -9,7 +9,7 @@ use gridseal_store::Txn;
 
 use super::block::Position;
 use super::corrections::Corrections;
-use super::{Arrival, Limit, Storage, Stored};
+use super::{Arrival, Limit, Place, Storage, Stored};
 
 /// Readings are merged a week at a time, so that two far apart do not load all that lies between.
 const WEEK: u32 = 7 * 86_400;
@@ -42,33 +42,52 @@ pub(crate) fn insert(
     meter: &str,
     arrived: Vec<impl Into<Arrival>>,
 ) -> Result<Changes> {
-    let mut changes = Changes::default();
-    if arrived.is_empty() {
-        return Ok(changes);
-    }
-    let mut arrived: Vec<Arrival> = arrived.into_iter().map(Into::into).collect();
-    arrived.sort_by_key(|new| Position::of(&new.stored));
-    let mut corrections = Corrections::load(txn, meter)?;
+    let arrived = arrived.into_iter().map(Into::into).collect();
+    let mut changes = insert_all(txn, storage, vec![(meter, arrived)])?;
+    Ok(changes.pop().unwrap_or_default())
+}
+
+/// The same for different meters at once, with the changes of each.
+pub(crate) fn insert_all(
+    txn: &mut Txn,
+    storage: &dyn Storage,
+    by_meter: Vec<(&str, Vec<Arrival>)>,
+) -> Result<Vec<Changes>> {
     let week =
         |Arrival { stored, .. }: &Arrival| (stored.reading.channel, stored.reading.time / WEEK);
-    for near in arrived.chunk_by(|a, b| week(a) == week(b)) {
-        let (first, last) = (near[0].stored.reading, near[near.len() - 1].stored.reading);
-        let range = first.time.into()..u64::from(last.time) + 1;
-        let admitted = corrections.admit(txn, meter, &range, near)?;
-        changes.withheld += (near.len() - admitted.len()) as u64;
-        storage.edit(txn, meter, first.channel, range.clone(), &mut |readings| {
-            let mut touched = Touched::default();
-            for new in &admitted {
-                let merged = merge(readings, new);
-                changes.kept_out_unsealed |=
-                    matches!(merged, Merged::Outranked) && new.stored.is_unvouched();
-                touched.note(merged, new.stored.reading.time, &mut changes);
-            }
-            touched.marked = mark_restarts(readings, &range, &corrections);
-            touched.report(readings, &range, corrections.limit(), &mut changes);
-        })?;
+    // For each place, the position of its meter and what is to be merged there.
+    let (mut meters, mut places, mut merges) = (Vec::new(), Vec::new(), Vec::new());
+    for (meter, mut arrived) in by_meter {
+        let (mut changes, mut corrections) = (Changes::default(), Corrections::load(txn, meter)?);
+        arrived.sort_by_key(|new| Position::of(&new.stored));
+        for near in arrived.chunk_by(|a, b| week(a) == week(b)) {
+            let (first, last) = (near[0].stored.reading, near[near.len() - 1].stored.reading);
+            let range = first.time.into()..u64::from(last.time) + 1;
+            let admitted = corrections.admit(txn, meter, &range, near)?;
+            changes.withheld += (near.len() - admitted.len()) as u64;
+            merges.push((meters.len(), admitted));
+            places.push(Place {
+                meter,
+                channel: first.channel,
+                range,
+            });
+        }
+        meters.push((changes, corrections));
     }
-    Ok(changes)
+    storage.edit_many(txn, &places, &mut |index, readings| {
+        let ((meter, admitted), range) = (&merges[index], &places[index].range);
+        let (changes, corrections) = &mut meters[*meter];
+        let mut touched = Touched::default();
+        for new in admitted {
+            let merged = merge(readings, new);
+            changes.kept_out_unsealed |=
+                matches!(merged, Merged::Outranked) && new.stored.is_unvouched();
+            touched.note(merged, new.stored.reading.time, changes);
+        }
+        touched.marked = mark_restarts(readings, range, corrections);
+        touched.report(readings, range, corrections.limit(), changes);
+    })?;
+    Ok(meters.into_iter().map(|(changes, _)| changes).collect())
 }
 
 /// What became of one arriving reading.

@@ -8,6 +8,7 @@ mod editor;
 pub(crate) mod feed;
 mod insert;
 mod limit;
+pub(crate) mod partitions;
 mod rows;
 #[cfg(test)]
 mod rule_tests;
@@ -22,11 +23,12 @@ use gridseal_store::Table;
 
 use self::blocks::{Blocks, Ending};
 pub(crate) use self::editor::Editor;
-pub(crate) use self::insert::insert;
+use self::insert::insert;
+pub(crate) use self::insert::{Changes, insert_all};
 pub(crate) use self::limit::Limit;
 pub use self::rows::copy_into_sql;
 pub use self::schema::MIGRATIONS;
-pub(crate) use self::storage::{Storage, storage_for};
+pub(crate) use self::storage::{Place, Storage, storage_for};
 pub(crate) use self::stored::{Arrival, ItemId, Source, Stored};
 
 /// The readings of a provider on sled.

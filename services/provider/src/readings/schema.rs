@@ -43,4 +43,4 @@ pub const MIGRATIONS: &[&str] = &["
     COMMENT ON COLUMN readings.series IS 'the series in which it was sealed; null if it was not';
     COMMENT ON COLUMN readings.item IS 'the number of its sealed item within that series; without one, 1 if it came unsealed from a meter that seals';
     COMMENT ON COLUMN readings.loaded IS 'for a sealed value without a version, when the meter loaded it from a file';
-"];
+", include_str!("partitions.sql")];

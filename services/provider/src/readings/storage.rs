@@ -11,6 +11,13 @@ use gridseal_store::{Store, Txn};
 use super::rows::Rows;
 use super::{BLOCKS, Stored};
 
+/// A range of time in one channel of a meter.
+pub(crate) struct Place<'a> {
+    pub(super) meter: &'a str,
+    pub(super) channel: Channel,
+    pub(super) range: Range<u64>,
+}
+
 /// Blocks on sled, or rows in PostgreSQL. It keeps what it is given, and knows no rules.
 pub(crate) trait Storage: Send + Sync {
     /// The meter's first channel, or its first after `after`.
@@ -51,6 +58,23 @@ pub(crate) trait Storage: Send + Sync {
         range: Range<u64>,
         change: &mut dyn FnMut(&mut Vec<Stored>),
     ) -> Result<()>;
+
+    /// As [`Storage::edit`] for each of `places` in turn, whose position `change` is told. Those of
+    /// one channel lie together. If there are several, `change` must take no reading out.
+    fn edit_many(
+        &self,
+        txn: &mut Txn,
+        places: &[Place],
+        change: &mut dyn FnMut(usize, &mut Vec<Stored>),
+    ) -> Result<()> {
+        for (index, place) in places.iter().enumerate() {
+            let (range, mut change) = (place.range.clone(), |it: &mut Vec<Stored>| {
+                change(index, it)
+            });
+            self.edit(txn, place.meter, place.channel, range, &mut change)?;
+        }
+        Ok(())
+    }
 
     /// Deletes as many of a meter's readings as suit one transaction, and returns how many.
     fn erase_some(&self, txn: &mut Txn, meter: &str) -> Result<u64>;

@@ -15,7 +15,7 @@ pub(crate) use self::opening::{Opened, Opener};
 use crate::readings::ItemId;
 
 /// By meter and series. An erasure leaves it, or the meter would send everything again.
-pub(crate) const ACCOUNTS: Table<Account> = Table::new("series");
+pub(crate) const ACCOUNTS: Table<Account> = Table::new("series").claimed();
 
 #[derive(prost::Message)]
 #[prost(skip_debug)]
@@ -73,6 +73,11 @@ impl Account {
         }
         Ok(Tally::from_bytes(&self.tally)?)
     }
+}
+
+/// Says that the meter's accounts will be read. Any past the first few are fetched when they are.
+pub(crate) fn expect(txn: &Txn, meter: &str) {
+    txn.expect_span(&ACCOUNTS, &Span::of(meter), 32);
 }
 
 /// For each of the meter's latest series, the first item that the provider does not know of.
