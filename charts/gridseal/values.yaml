@@ -68,7 +68,8 @@ ca: {}
 #     secret: NAME          a Secret that holds the URL
 #     urlKey: url
 #     caKey: ca.crt         the key of the server's CA certificate in that Secret, if any
-#     passphraseKey: phrase the key of a passphrase in that Secret, to encrypt the private keys under
+#     passphraseKey: phrase the key of a passphrase in that Secret, to encrypt the private keys under;
+#                           scale a running service to 0 before you add it
 #     schema: NAME          the service's name if not set
 #   replicas: 2             needs `database`
 # Providers also:

@@ -72,7 +72,7 @@ spec:
         - --database-ca=/etc/gridseal/database/ca.pem
         {{- end }}
         {{- if $database.passphraseKey }}
-        - --passphrase-file=/etc/gridseal/database/passphrase
+        - --database-passphrase-file=/etc/gridseal/database/passphrase
         {{- end }}
         {{- range $service.extraArgs }}
         - {{ . | quote }}

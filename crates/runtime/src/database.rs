@@ -9,7 +9,6 @@ use gridseal_store::{Format, Store, passphrase};
 
 use crate::{ServiceOptions, identity, seal_key};
 
-const PASSPHRASE_VARIABLE: &str = "GRIDSEAL_PASSPHRASE_FILE";
 /// The tables in which any service may hold private keys.
 const KEY_TABLES: &[&str] = &[
     identity::IDENTITY.name(),
@@ -36,8 +35,8 @@ pub struct DatabaseOptions {
     #[arg(long, env = "GRIDSEAL_DATABASE_CA", value_name = "FILE")]
     database_ca: Option<PathBuf>,
     /// A file with the passphrase under which the private keys in the database are encrypted
-    #[arg(long, env = PASSPHRASE_VARIABLE, value_name = "FILE")]
-    passphrase_file: Option<PathBuf>,
+    #[arg(long, env = "GRIDSEAL_DATABASE_PASSPHRASE_FILE", value_name = "FILE")]
+    database_passphrase_file: Option<PathBuf>,
 }
 
 impl DatabaseOptions {
@@ -57,9 +56,20 @@ impl DatabaseOptions {
     /// Puts the private keys in a database's store under the passphrase, if there is one.
     /// `key_tables` are those that are the service's own.
     pub async fn protect(&self, store: &Store, key_tables: &[&'static str]) -> Result<()> {
-        let passphrase = self.passphrase_file.as_deref().map(passphrase::read);
-        let tables = [KEY_TABLES, key_tables].concat();
-        Ok(store.protect(tables, passphrase.transpose()?).await?)
+        let passphrase = self
+            .database_passphrase_file
+            .as_deref()
+            .map(passphrase::read);
+        let passphrase = passphrase.transpose().map_err(|error| {
+            anyhow::anyhow!(
+                error
+                    .to_string()
+                    .replace("--passphrase", "--database-passphrase")
+            )
+        })?;
+        Ok(store
+            .protect([KEY_TABLES, key_tables].concat(), passphrase)
+            .await?)
     }
 
     /// The store in the database, if one is named, and otherwise the one in the service's directory.
@@ -72,14 +82,10 @@ impl DatabaseOptions {
         key_tables: &[&'static str],
     ) -> Result<Store> {
         let Some(database) = self.database(role) else {
-            if self.passphrase_file.is_some() {
-                // The variable may be there for a CA that is started beside this service.
-                anyhow::ensure!(
-                    std::env::var_os(PASSPHRASE_VARIABLE).is_some(),
-                    "--passphrase-file is for keys in a database; pass --database-url, or leave it out"
-                );
-                tracing::warn!("the passphrase is not used, since there is no database");
-            }
+            anyhow::ensure!(
+                self.database_passphrase_file.is_none(),
+                "--database-passphrase-file is for keys in a database; pass --database-url, or leave it out"
+            );
             return service.open_store(format);
         };
         anyhow::ensure!(

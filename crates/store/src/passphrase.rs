@@ -30,6 +30,10 @@ pub fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>, Error> {
 
 /// AES-256-GCM under a key from Argon2id.
 pub fn cipher(passphrase: &[u8], salt: &[u8]) -> Result<Aes256Gcm, Error> {
+    Ok(Aes256Gcm::new((&*key(passphrase, salt)?).into()))
+}
+
+pub(crate) fn key(passphrase: &[u8], salt: &[u8]) -> Result<Zeroizing<[u8; 32]>, Error> {
     let mut key = Zeroizing::new([0; 32]);
     Params::new(COST.0, COST.1, COST.2, None)
         .and_then(|cost| {
@@ -39,5 +43,5 @@ pub fn cipher(passphrase: &[u8], salt: &[u8]) -> Result<Aes256Gcm, Error> {
         .map_err(|error| {
             Error::Passphrase(format!("cannot derive a key from the passphrase: {error}"))
         })?;
-    Ok(Aes256Gcm::new((&*key).into()))
+    Ok(key)
 }

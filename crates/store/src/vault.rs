@@ -1,18 +1,27 @@
 //! The tables that hold keys, encrypted under a passphrase in a store that is in PostgreSQL.
-//! Such a value is a zero byte, with which no protobuf begins, a nonce, and AES-256-GCM of the
-//! plain value, bound to its row's key.
+//! Such a value is a zero byte, with which no protobuf begins, a random salt, and AES-256-GCM of the
+//! plain value, bound to its row's key. Each salt gives a key of its own by HKDF, because a large
+//! fleet writes more values than one GCM key may encrypt under random nonces.
 
 use std::sync::OnceLock;
 
-use aes_gcm::Aes256Gcm;
 use aes_gcm::aead::{Aead, Payload};
+use aes_gcm::{Aes256Gcm, KeyInit, Nonce};
+use hkdf::Hkdf;
+use sha2::Sha256;
+use zeroize::Zeroizing;
 
 use crate::disk::Direction;
 use crate::{Claim, Error, Span, Store, Table, Txn, passphrase};
 
 const MARK: u8 = 0;
-const NONCE_BYTES: usize = 12;
+const SALT_BYTES: usize = 24;
 const ROWS_PER_TRANSACTION: usize = 4096;
+/// A smaller table is gone through at every start, since a replica that still ran without the
+/// passphrase may have added plain rows.
+const PAGES_OF_A_LARGE_TABLE: usize = 16;
+
+type Master = Zeroizing<[u8; 32]>;
 
 /// Having no name, it sorts before all that is copied or counts as a service's state.
 const RECORD: Table<Record> = Table::new("");
@@ -22,10 +31,10 @@ const ROW: &str = "passphrase";
 struct Record {
     #[prost(bytes, tag = "1")]
     salt: Vec<u8>,
-    /// The encryption of nothing, which only the right passphrase opens.
+    /// The encryption of nothing, which only the right passphrase opens. Empty until one is in use.
     #[prost(bytes, tag = "2")]
     proof: Vec<u8>,
-    /// The tables that have no plain rows left.
+    /// The large tables that have been gone through.
     #[prost(string, repeated, tag = "3")]
     finished: Vec<String>,
 }
@@ -33,7 +42,7 @@ struct Record {
 pub(crate) struct Vault {
     tables: Vec<&'static str>,
     /// None without a passphrase.
-    cipher: Option<Aes256Gcm>,
+    master: Option<Master>,
 }
 
 impl Store {
@@ -42,74 +51,88 @@ impl Store {
     pub async fn protect(
         &self,
         tables: Vec<&'static str>,
-        passphrase: Option<zeroize::Zeroizing<Vec<u8>>>,
+        passphrase: Option<Zeroizing<Vec<u8>>>,
     ) -> Result<(), Error> {
         let Some(passphrase) = passphrase else {
             let check = move |txn: &Txn| match txn.get(&RECORD, ROW)? {
-                Some(_) => Err(no_passphrase()),
-                None => install(txn, tables, None),
+                Some(record) if !record.proof.is_empty() => Err(no_passphrase()),
+                _ => install(txn, tables, None),
             };
             return self.read(check).await;
         };
-        for table in self
-            .write(move |txn| unlock(txn, tables, &passphrase))
-            .await?
-        {
-            let mut rest = Some(Table::<()>::new(table).bounds(&Span::all()));
+        // This is slow, so it holds no lock.
+        let master = passphrase::key(&passphrase, &self.write(salt).await?)?;
+        for table in self.write(move |txn| unlock(txn, tables, master)).await? {
+            let (mut rest, mut pages) = (Some(Table::<()>::new(table).bounds(&Span::all())), 0);
             while let Some(bounds) = rest {
-                let page = move |txn: &mut Txn| encrypt_page(txn, table, bounds);
+                let page = move |txn: &mut Txn| encrypt_page(txn, bounds);
                 rest = self.write_claiming(Claim::Everything, page).await?.value;
+                pages += 1;
+            }
+            if pages > PAGES_OF_A_LARGE_TABLE {
+                self.write(move |txn| finish(txn, table)).await?;
             }
         }
         Ok(())
     }
 }
 
+fn salt(txn: &mut Txn) -> Result<Vec<u8>, Error> {
+    let mut record = txn.get(&RECORD, ROW)?.unwrap_or_default();
+    if record.salt.is_empty() {
+        record.salt = rand::random::<[u8; 16]>().to_vec();
+        txn.put(&RECORD, ROW, &record);
+    }
+    Ok(record.salt)
+}
+
 /// Returns the tables that may still have plain rows.
 fn unlock(
     txn: &mut Txn,
     tables: Vec<&'static str>,
-    passphrase: &[u8],
+    master: Master,
 ) -> Result<Vec<&'static str>, Error> {
-    let mut record = txn.get(&RECORD, ROW)?.unwrap_or_else(|| Record {
-        salt: rand::random::<[u8; 16]>().to_vec(),
-        ..Default::default()
-    });
-    let cipher = passphrase::cipher(passphrase, &record.salt)?;
+    let mut record = (txn.get(&RECORD, ROW)?)
+        .ok_or_else(|| Error::Database("it has lost the passphrase's salt; start again".into()))?;
     if record.proof.is_empty() {
-        record.proof = encrypt(&cipher, &[], &[]);
+        record.proof = encrypt(&master, &[], &[]);
         txn.put(&RECORD, ROW, &record);
         tracing::info!("encrypting the keys in the database under the passphrase");
-    } else if decrypt(&cipher, &[], &record.proof).is_none() {
+    } else if decrypt(&master, &[], &record.proof).is_none() {
         return Err(Error::Passphrase(
-            "the passphrase does not open the keys in the database; check --passphrase-file".into(),
+            "the passphrase does not open the keys in the database; check --database-passphrase-file".into(),
         ));
     }
     let mut unfinished = tables.clone();
     unfinished.retain(|table| !record.finished.iter().any(|name| name == table));
-    install(txn, tables, Some(cipher))?;
+    install(txn, tables, Some(master))?;
     Ok(unfinished)
 }
 
-fn install(txn: &Txn, tables: Vec<&'static str>, cipher: Option<Aes256Gcm>) -> Result<(), Error> {
+fn finish(txn: &mut Txn, table: &str) -> Result<(), Error> {
+    if let Some(mut record) = txn.get(&RECORD, ROW)? {
+        record.finished.push(table.to_owned());
+        txn.put(&RECORD, ROW, &record);
+    }
+    Ok(())
+}
+
+fn install(txn: &Txn, tables: Vec<&'static str>, master: Option<Master>) -> Result<(), Error> {
     (txn.source().vault())
-        .and_then(|place| place.set(Vault { tables, cipher }).ok())
+        .and_then(|place| place.set(Vault { tables, master }).ok())
         .ok_or_else(|| Error::Failed("only a store in PostgreSQL is protected, and once".into()))
 }
 
 type Bounds = (Vec<u8>, Vec<u8>);
 
-/// Returns what is left of `table`.
-fn encrypt_page(txn: &mut Txn, table: &str, (start, end): Bounds) -> Result<Option<Bounds>, Error> {
+/// Returns what is left of the table.
+fn encrypt_page(txn: &mut Txn, (start, end): Bounds) -> Result<Option<Bounds>, Error> {
     // A row that another replica has changed in the meantime is left as it made it.
     const SWAP: &str = "UPDATE state SET value = page.encrypted
         FROM unnest($1::bytea[], $2::bytea[], $3::bytea[]) AS page (key, plain, encrypted)
         WHERE state.key = page.key AND state.value = page.plain";
     let rows = (txn.source()).scan(&start, &end, Direction::default(), ROWS_PER_TRANSACTION)?;
     let Some(next) = rows.last().map(|(key, _)| [key, &[0][..]].concat()) else {
-        let mut record = txn.get(&RECORD, ROW)?.unwrap_or_default();
-        record.finished.push(table.to_owned());
-        txn.put(&RECORD, ROW, &record);
         return Ok(None);
     };
     let (keys, plain): (Vec<_>, Vec<_>) = (rows.into_iter())
@@ -126,8 +149,8 @@ fn encrypt_page(txn: &mut Txn, table: &str, (start, end): Bounds) -> Result<Opti
 impl Txn<'_> {
     /// The value to store under the full key `key`.
     pub(crate) fn conceal(&self, key: &[u8], value: Vec<u8>) -> Vec<u8> {
-        match self.vault_of(key).and_then(|vault| vault.cipher.as_ref()) {
-            Some(cipher) => encrypt(cipher, key, &zeroize::Zeroizing::new(value)),
+        match self.vault_of(key).and_then(|vault| vault.master.as_ref()) {
+            Some(master) => encrypt(master, key, &Zeroizing::new(value)),
             None => value,
         }
     }
@@ -137,7 +160,7 @@ impl Txn<'_> {
         match self.vault_of(key).filter(|_| value.first() == Some(&MARK)) {
             None => Ok(value),
             Some(vault) => decrypt(
-                vault.cipher.as_ref().ok_or_else(no_passphrase)?,
+                vault.master.as_ref().ok_or_else(no_passphrase)?,
                 key,
                 &value,
             )
@@ -153,17 +176,30 @@ impl Txn<'_> {
 }
 
 fn no_passphrase() -> Error {
-    Error::Passphrase("the keys in the database are encrypted; pass --passphrase-file".into())
+    Error::Passphrase(
+        "the keys in the database are encrypted; pass --database-passphrase-file".into(),
+    )
 }
 
-fn encrypt(cipher: &Aes256Gcm, aad: &[u8], msg: &[u8]) -> Vec<u8> {
-    let nonce = rand::random::<[u8; NONCE_BYTES]>();
-    let sealed = cipher.encrypt(&nonce.into(), Payload { msg, aad });
-    let sealed = sealed.expect("a value is far below GCM's limit of 64 GiB");
-    [&[MARK][..], &nonce, &sealed].concat()
+/// It encrypts one value, so the nonce can be fixed.
+fn cipher(master: &Master, salt: &[u8]) -> Option<Aes256Gcm> {
+    let mut key = Zeroizing::new([0u8; 32]);
+    let hkdf = Hkdf::<Sha256>::new(Some(salt), &master[..]);
+    hkdf.expand(b"gridseal stored key", &mut key[..]).ok()?;
+    Some(Aes256Gcm::new((&*key).into()))
 }
 
-fn decrypt(cipher: &Aes256Gcm, aad: &[u8], value: &[u8]) -> Option<Vec<u8>> {
-    let (nonce, msg) = value.get(1..)?.split_first_chunk::<NONCE_BYTES>()?;
-    cipher.decrypt(&(*nonce).into(), Payload { msg, aad }).ok()
+fn encrypt(master: &Master, aad: &[u8], msg: &[u8]) -> Vec<u8> {
+    let salt = rand::random::<[u8; SALT_BYTES]>();
+    let sealed = cipher(master, &salt)
+        .and_then(|cipher| cipher.encrypt(&Nonce::default(), Payload { msg, aad }).ok())
+        .expect("the key and the value are far below the limits of HKDF and GCM");
+    [&[MARK][..], &salt, &sealed].concat()
+}
+
+fn decrypt(master: &Master, aad: &[u8], value: &[u8]) -> Option<Vec<u8>> {
+    let (salt, msg) = value.get(1..)?.split_at_checked(SALT_BYTES)?;
+    cipher(master, salt)?
+        .decrypt(&Nonce::default(), Payload { msg, aad })
+        .ok()
 }

@@ -12,7 +12,7 @@ const TABLES: [(&str, &str); 2] = [
 /// Has the service start with the passphrase from now on.
 fn give_passphrase(system: &mut System, name: &str) {
     std::fs::write(system.path("phrase"), "right\n").unwrap();
-    let variable = format!("{name}/GRIDSEAL_PASSPHRASE_FILE");
+    let variable = format!("{name}/GRIDSEAL_DATABASE_PASSPHRASE_FILE");
     let path = system.path("phrase").display().to_string();
     system.cluster.environment.push((variable, path));
 }
@@ -42,13 +42,19 @@ async fn it_can_be_turned_on_and_is_then_needed_even_after_a_restore() {
         system.launch(name).await;
         assert_eq!(encrypted(&system, name).await, tables);
 
+        // As a replica that still ran without the passphrase might have left it.
+        let stray = r"INSERT INTO state VALUES ('identity\000stray', '')";
+        let psql = database::psql(&system.databases[name]);
+        psql.arg("-c").arg(stray).succeeds().await;
+        assert_ne!(encrypted(&system, name).await, tables);
+
         system.back_up(name).await;
         system.restore(name).await;
         let replica = || serve(&system, name, &system.databases[name], free_address());
         replica()
-            .fails(&["encrypted; pass --passphrase-file"])
+            .fails(&["encrypted; pass --database-passphrase-file"])
             .await;
-        let wrong = replica().words("--passphrase-file wrong");
+        let wrong = replica().words("--database-passphrase-file wrong");
         wrong.fails(&["does not open"]).await;
     }
 
@@ -70,7 +76,7 @@ async fn a_store_that_moves_into_the_database_arrives_encrypted() {
     let meter = system.meter("m", "").await;
     meter.send(0..2, "").succeeds().await;
     until_values(&system, "m", &[1, 2]).await;
-    let on_disk = "serve provider --dir new --listen 127.0.0.1:0 --passphrase-file phrase";
+    let on_disk = "serve provider --dir new --listen 127.0.0.1:0 --database-passphrase-file phrase";
     system.cli(on_disk).fails(&["pass --database-url"]).await;
 
     for (name, tables) in TABLES {
@@ -78,7 +84,7 @@ async fn a_store_that_moves_into_the_database_arrives_encrypted() {
         system.use_database(name);
         give_passphrase(&mut system, name);
         let mut migrate = system
-            .cli("migrate --passphrase-file phrase --dir")
+            .cli("migrate --database-passphrase-file phrase --dir")
             .arg(name);
         migrate.0.envs(database::variables(&system.databases[name]));
         migrate.succeeds().await;

@@ -64,7 +64,12 @@ impl Tls {
         ca_file: Option<&Path>,
         is_local: bool,
     ) -> Result<Self, String> {
-        let mode = options.choice("sslmode", MODES)?;
+        let mut mode = options.choice("sslmode", MODES)?;
+        // The environment may have been set up for other programs.
+        if mode == Some(Mode::Disable) && !is_local && !options.is_written("sslmode") {
+            tracing::warn!("PGSSLMODE=disable is ignored for another machine; say it in the URL");
+            mode = None;
+        }
         let names_files = options.is_written("sslrootcert") || options.is_written("sslcert");
         let encryption = match mode {
             Some(Mode::Disable) => Encryption::Never,
@@ -78,10 +83,6 @@ impl Tls {
             .filter(|path| path != Path::new("system"));
         // Anyone can get a certificate from the system's CAs, and `--database-ca` promises the check.
         let checks_name = mode != Some(Mode::VerifyCa) || root_file.is_none() || ca_file.is_some();
-        // The environment may have been set up for other programs.
-        if encryption == Encryption::Never && !is_local && !options.is_written("sslmode") {
-            tracing::warn!("the database is reached in plain text, because of PGSSLMODE");
-        }
         if !checks_name && !options.is_written("sslrootcert") {
             tracing::warn!("the database's name is not checked, because sslmode is verify-ca");
         }
@@ -180,6 +181,9 @@ mod tests {
             tls.unwrap().encryption
         };
         assert_eq!(of("sslmode=disable", false), Encryption::Never);
+        let by_variable = parse("", &[("PGSSLMODE", "disable")]).unwrap();
+        let remote = Tls::new(&by_variable, None, false).unwrap();
+        assert_eq!(remote.encryption, Encryption::Always);
         assert_eq!(of("", true), Encryption::IfRefused);
         assert_eq!(of("", false), Encryption::Always);
         assert_eq!(of("sslrootcert=file", true), Encryption::Always);
