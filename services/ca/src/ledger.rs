@@ -125,7 +125,6 @@ pub(crate) type Order = (Subject, Vec<Serial>);
 
 /// Returns what to list. A serial that the ledger has lost is listed until `end_of_all`.
 fn bar(txn: &mut Txn, (subject, known): Order, end_of_all: u64) -> Result<(Role, Vec<Revocation>)> {
-    txn.use_reserve();
     let mut holder = txn.get(&HOLDERS, holder_key(&subject))?.unwrap_or_default();
     holder.revoked_generation = holder.revoked_generation.max(subject.generation);
     txn.put(&HOLDERS, holder_key(&subject), &holder);
@@ -169,6 +168,11 @@ impl Revoker {
     pub(crate) async fn revoke(&self, orders: Vec<Order>) -> Result<()> {
         let end_of_all = self.authority.end_of_all_certificates();
         let barred = self.node.store().write(move |txn| {
+            // Meters in bulk could use up the reserve, which the services' renewals need.
+            let is_member = |(subject, _): &Order| subject.role() != Role::Meter;
+            if orders.len() == 1 || orders.iter().any(is_member) {
+                txn.use_reserve();
+            }
             let barred = orders.into_iter().map(|order| bar(txn, order, end_of_all));
             barred.collect::<Result<Vec<_>>>()
         });

@@ -18,7 +18,7 @@ use tonic::{Code, Response, Status};
 
 use crate::{Registry, fleet};
 
-const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// On top of that for each revocation in a batch, which a slow CA would otherwise never finish.
 const TIMEOUT_PER_REVOCATION: Duration = Duration::from_millis(10);
 const SYNC_INTERVAL: Duration = Duration::from_secs(5);
@@ -185,8 +185,12 @@ where
     let client = CaServiceClient::new(node.issuer_channel().await?)
         .max_decoding_message_size(MAX_LIST_MESSAGE);
     let outcome = tokio::time::timeout(timeout, call(client)).await;
-    let outcome = outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")));
+    let outcome = outcome.unwrap_or_else(|_| Err(no_answer()));
     outcome.map(Response::into_inner).map_err(failure)
+}
+
+pub(crate) fn no_answer() -> Status {
+    Status::deadline_exceeded("no answer in time")
 }
 
 /// What the registry's own caller is told of the CA's `status`.

@@ -1,18 +1,21 @@
 //! Having the CA issue. Meters that ask at the same time share one call, and one transaction there.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use gridseal_api::v1::{Grant, IssueBatchRequest, IssueRequest, IssueResult, Role};
 use gridseal_api::{Error, Result};
 use gridseal_client::Peer;
 use gridseal_runtime::Node;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::task::JoinSet;
 use tonic::Status;
 
 use crate::ca;
 
 /// Small enough that the CA works on one batch while the registry commits another.
 const MAX_BATCH: usize = 64;
+const MAX_BATCHES_AT_ONCE: usize = 8;
 /// After a batch that is not full, the next gathers for this long. A lone request does not wait.
 const GATHERING: Duration = Duration::from_millis(10);
 
@@ -38,18 +41,32 @@ impl Issuer {
             return issue_one(&self.node, request).await;
         }
         let (answer, outcome) = oneshot::channel();
-        // If this fails, the answer is dropped, which is reported below.
-        let _ = self.meters.send((request, answer)).await;
-        outcome.await.map_err(|_| no_certificates())?
+        let answered = tokio::time::timeout(ca::CALL_TIMEOUT, async {
+            // If this fails, the answer is dropped, which is reported below.
+            let _ = self.meters.send((request, answer)).await;
+            outcome.await.map_err(|_| no_certificates())?
+        });
+        answered.await.map_err(|_| ca::failure(ca::no_answer()))?
     }
 }
 
 async fn gather(node: Node, mut waiting: mpsc::Receiver<(IssueRequest, Answer)>) {
-    let mut batch = Vec::new();
-    while waiting.recv_many(&mut batch, MAX_BATCH).await > 0 {
+    let (turns, mut batch) = (Arc::new(Semaphore::new(MAX_BATCHES_AT_ONCE)), Vec::new());
+    while let Ok(turn) = turns.clone().acquire_owned().await
+        && waiting.recv_many(&mut batch, MAX_BATCH).await > 0
+    {
         let is_full = batch.len() == MAX_BATCH;
+        // Callers who have left must not keep the CA from those who wait.
+        batch.retain(|(_, answer)| !answer.is_closed());
+        if batch.is_empty() {
+            continue;
+        }
         let (requests, answers) = batch.drain(..).unzip();
-        tokio::spawn(issue_batch(node.clone(), requests, answers));
+        let issued = issue_batch(node.clone(), requests, answers);
+        tokio::spawn(async move {
+            issued.await;
+            drop(turn);
+        });
         if !is_full && waiting.len() < MAX_BATCH {
             tokio::time::sleep(GATHERING).await;
         }
@@ -67,10 +84,12 @@ async fn issue_batch(node: Node, requests: Vec<IssueRequest>, answers: Vec<Answe
             }
         }
         Err(error) if ca::lacks_batches(&error) => {
+            let mut calls = JoinSet::new();
             for (answer, request) in answers.into_iter().zip(requests) {
                 let node = node.clone();
-                tokio::spawn(async move { drop(answer.send(issue_one(&node, request).await)) });
+                calls.spawn(async move { drop(answer.send(issue_one(&node, request).await)) });
             }
+            calls.join_all().await;
         }
         Err(error) => {
             for answer in answers {
