@@ -63,6 +63,8 @@ ca: {}
 
 # The registry and each entry of the three lists below may have:
 #   advertise: HOST:PORT    where meters and others reach it; its Service's name if not set
+# Gateways and aggregators also:
+#   pollsPerSecond: 1000    how many polls their idle meters may send together
 # The registry and providers also:
 #   database:               keep everything in PostgreSQL, and have no volume
 #     secret: NAME          a Secret that holds the URL

@@ -34,7 +34,7 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "ServerReflectionInfo" => return caller.is_some(),
         "Introduce" | "Enroll" => return matches!(server, Ca | Registry),
         "Relay" => return server == Registry,
-        "Exchange" => return matches!(server, Gateway | Aggregator),
+        "Exchange" | "Subscribe" => return matches!(server, Gateway | Aggregator),
         "Renew" if server == Ca => (&[Ca], &[Registry]),
         "Renew" | "GetTrust" => (
             &[Registry],
@@ -89,7 +89,7 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
 
 /// What a person who is scoped to a provider may call, of all that their role may.
 fn is_in_scope(server: Role, method: &str, scope: &str) -> bool {
-    let everywhere = "Check Watch Introduce Enroll Relay Exchange";
+    let everywhere = "Check Watch Introduce Enroll Relay Exchange Subscribe";
     let at_shared_services = "ServerReflectionInfo GetStatus GetCaStatus Renew GetTrust GetMeter ListMeters CountMeters \
         AddMeter AddMeters MoveMeter SetMeterGroups ForbidDisconnection AllowDisconnection SetMeterAttributes \
         ChangeTenant UndoTenantChange EraseMeterDetails ReplaceMeter RevokeMeter ListMembers AddMember \

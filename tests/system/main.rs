@@ -32,6 +32,7 @@ mod manual;
 mod moves;
 mod outages;
 mod pi;
+mod polls;
 mod ports;
 mod postgres;
 mod profiles;

@@ -71,7 +71,7 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
     let mut replicas: [Background; 2] = [start(0), start(1)];
 
     let mut settings = Settings::default();
-    settings.poll_interval = std::time::Duration::from_millis(200);
+    settings.poll_interval = Some(std::time::Duration::from_millis(200));
     let agent = Agent::open(&system.meter("m", "--provider pair").await.dir, settings).unwrap();
     let (outbox, stop) = (agent.outbox(), CancellationToken::new());
     let running = tokio::spawn(agent.run(Until::Stopped, stop.clone()));

@@ -48,7 +48,7 @@ async fn traffic_runs_through_three_renewals_of_everything_without_a_restart() {
             .await;
         let mut settings = Settings::default();
         (settings.transport, settings.radio_only) = ("udp".parse().unwrap(), true);
-        settings.poll_interval = Duration::from_millis(500);
+        settings.poll_interval = Some(Duration::from_millis(500));
         let agent = Agent::open(&meter.dir, settings).unwrap();
         outboxes.push(agent.outbox());
         agents.spawn(agent.run(Until::Stopped, stop.clone()));

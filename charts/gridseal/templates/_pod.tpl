@@ -74,6 +74,9 @@ spec:
         {{- if $database.passphraseKey }}
         - --database-passphrase-file=/etc/gridseal/database/passphrase
         {{- end }}
+        {{- with $service.pollsPerSecond }}
+        - --polls-per-second={{ . }}
+        {{- end }}
         {{- range $service.extraArgs }}
         - {{ . | quote }}
         {{- end }}

@@ -7,6 +7,7 @@
 //!                                                 ack with more to come, or given up
 //! ```
 
+mod polls;
 mod standby;
 
 use alloc::vec::Vec;
@@ -18,6 +19,7 @@ use gridseal_protocol::seal::Receipt;
 use gridseal_protocol::{Error, Now};
 use rand_core::CryptoRng;
 
+use self::polls::Cues;
 use crate::failover::Failover;
 use crate::pace::Pace;
 use crate::refresh::{ProfileAnswer, Refresh, is_running_out};
@@ -114,6 +116,7 @@ pub struct Courier {
     failover: Option<Failover>,
     /// Since when a provider's receipt has been expected.
     expects_receipt_since: Option<Duration>,
+    cues: Cues,
 }
 
 impl Courier {
@@ -128,6 +131,7 @@ impl Courier {
             refresh: Refresh::new(&policy, schedule, now),
             failover: None,
             expects_receipt_since: None,
+            cues: Cues::default(),
             client,
             policy,
         };
@@ -386,6 +390,7 @@ impl Courier {
 
     fn run(&mut self, errand: Errand, now: Now) {
         self.unanswered_since.get_or_insert(now.monotonic);
+        self.cues.is_nudged = false;
         self.state = State::Running {
             errand,
             sessions_lost: 0,
@@ -432,6 +437,7 @@ impl Courier {
 
     fn acknowledged(&mut self, ack: Ack, now: Duration) -> Event {
         self.unanswered_since = (!ack.complete).then_some(now);
+        self.cues.interval = ack.poll_interval();
         let mut delivered = None;
         if ack.complete {
             match self.errand() {
@@ -455,26 +461,6 @@ impl Courier {
             delivered,
             message,
             receipt: Receipt::in_downlink(&ack.payload).map(<[u8]>::to_vec),
-        }
-    }
-
-    /// The pause before the next poll for a receipt. It doubles, and after a few an ordinary poll will do.
-    fn receipt_pause(&self, now: Duration) -> Option<Duration> {
-        let waited = now.saturating_sub(self.expects_receipt_since?);
-        let unit = self.policy.timing.first_wait;
-        (waited < unit.saturating_mul(5)).then(|| waited.max(unit / 4))
-    }
-
-    fn after_ack(&self, more_waiting: bool, now: Duration) -> State {
-        let pauses = [self.refresh.collecting_pause(now), self.receipt_pause(now)];
-        match (more_waiting, pauses.into_iter().flatten().min()) {
-            (true, _) => State::Listening { poll_at: now },
-            (false, Some(pause)) => State::Listening {
-                poll_at: now.saturating_add(pause),
-            },
-            (false, None) => State::Resting {
-                poll_at: now.saturating_add(self.policy.poll_interval),
-            },
         }
     }
 }

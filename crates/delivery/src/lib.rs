@@ -13,6 +13,8 @@
 //!    [`Courier::is_at_standby`] then names;
 //! 2. wait until a frame arrives, the outbox changes, or [`Courier::deadline`] passes;
 //! 3. pass a frame to [`Courier::receive`], and act on the [`Event`].
+//!
+//! A host whose station can reach it unasked also calls [`Courier::set_subscribed`] and [`Courier::nudge`].
 
 #![no_std]
 
@@ -68,8 +70,8 @@ pub trait Host {
 pub struct Policy {
     /// When a frame is repeated.
     pub timing: Timing,
-    /// How often to ask for commands when there is nothing to send.
-    pub poll_interval: Duration,
+    /// How often to ask for commands when there is nothing to send. `None` leaves it to the station.
+    pub poll_interval: Option<Duration>,
     /// How often to ask the registry for the profile when nothing suggests a change. A station
     /// that has been captured would never tell its meters that they have been moved.
     pub profile_interval: Duration,

@@ -118,14 +118,20 @@ impl Refresh {
         self.relay = Relay::Idle;
     }
 
-    /// The pause before the next poll for an answer, while one is expected. It grows as hope fades.
-    pub(crate) fn collecting_pause(&self, now: Duration) -> Option<Duration> {
+    /// For how much longer an answer is expected, while one is.
+    pub(crate) fn collecting_left(&self, now: Duration) -> Option<Duration> {
         let Relay::Collecting(since) = self.relay else {
             return None;
         };
-        let waited = now.saturating_sub(since);
-        let left = self.patience.saturating_sub(waited);
-        (!left.is_zero()).then(|| (waited / 2).max(self.patience / 50).min(left))
+        let left = self.patience.saturating_sub(now.saturating_sub(since));
+        (!left.is_zero()).then_some(left)
+    }
+
+    /// The pause before the next poll for an answer, while one is expected. It grows as hope fades.
+    pub(crate) fn collecting_pause(&self, now: Duration) -> Option<Duration> {
+        let left = self.collecting_left(now)?;
+        let waited = self.patience - left;
+        Some((waited / 2).max(self.patience / 50).min(left))
     }
 
     /// Whether to call the registry now. If so, the call counts as begun.

@@ -237,6 +237,8 @@ impl Listener {
                         updates.mark_unchanged();
                     }
                     let (node, above) = (self.node.clone(), self.above.clone());
+                    let meters: Vec<_> =
+                        routed.commands.iter().map(|it| it.meter.clone()).collect();
                     if !self
                         .node
                         .store()
@@ -246,15 +248,25 @@ impl Listener {
                         skipped_at.get_or_insert_with(Instant::now);
                     }
                     self.mailbox.announce();
+                    self.ring(&meters);
                 }
                 Some(Content::MeterReceipts(message)) => {
                     let (identity, down) = (self.node.identity(), &self.mailbox.receipts);
                     let hop = (identity.name(), self.above.as_str());
+                    let meters: Vec<_> =
+                        message.receipts.iter().map(|it| it.meter.clone()).collect();
                     (self.node.store()).peek(|txn| down.pass_down(txn, hop, message.receipts))?;
+                    self.ring(&meters);
                 }
                 Some(Content::Withdrawals(it)) => self.answers.take(it.withdrawals).await?,
                 Some(Content::Progress(_)) | None => {}
             }
+        }
+    }
+
+    fn ring(&self, meters: &[String]) {
+        for meter in meters {
+            self.mailbox.doorbells.ring(meter);
         }
     }
 }

@@ -5,6 +5,7 @@ mod accept;
 mod answers;
 mod arrivals;
 mod dial;
+mod doorbells;
 pub mod mailbox;
 mod receipts;
 pub mod withdrawals;
@@ -19,6 +20,7 @@ use gridseal_runtime::Node;
 pub use accept::{Intake, server};
 pub use arrivals::NoticeArrivals;
 pub use dial::Uplink;
+pub use doorbells::{Doorbell, Doorbells};
 pub use mailbox::Mailbox;
 pub use receipts::Receipts;
 

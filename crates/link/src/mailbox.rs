@@ -59,6 +59,8 @@ pub struct Mailbox {
     pub(crate) remembers_from: u64,
     /// The other thing that goes down to meters.
     pub receipts: crate::Receipts,
+    /// Rung for each command and receipt that comes down.
+    pub doorbells: crate::Doorbells,
 }
 
 impl Mailbox {
@@ -80,6 +82,7 @@ impl Mailbox {
         let mailbox = Self {
             arrivals: watch::Sender::new(()),
             receipts: crate::Receipts::default(),
+            doorbells: crate::Doorbells::default(),
             withdrawals: withdrawals::follow(node),
             remembers_from: withdrawals::start_of_memory(node),
         };

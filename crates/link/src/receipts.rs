@@ -48,6 +48,11 @@ impl Receipts {
         oldest
     }
 
+    /// Whether [`Receipts::take`] would give one.
+    pub fn waits_for(&self, meter: &str) -> bool {
+        self.0.held.lock().contains_key(meter)
+    }
+
     /// What is to go down a new link from `below`, which takes the place of any earlier one.
     pub(crate) fn subscribe(&self, below: &str) -> mpsc::Receiver<MeterReceipt> {
         let (sender, receiver) = mpsc::channel(MAX_WAITING_FOR_A_LINK);

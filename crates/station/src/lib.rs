@@ -22,7 +22,7 @@ use tonic::service::Routes;
 
 use crate::forward::{Failover, Forwarders};
 use crate::intake::Intake;
-use crate::meters::Meters;
+use crate::meters::{Meters, PollBudget};
 use crate::outbox::Outbox;
 
 #[derive(Clone, clap::Args)]
@@ -34,6 +34,9 @@ pub struct Options {
     /// By how many seconds a meter's clock may differ from the station's
     #[arg(long, default_value_t = gridseal_protocol::DEFAULT_WINDOW, value_name = "SECONDS")]
     clock_window: u32,
+    /// How many polls a second idle meters may send over the network. A larger fleet is told to poll less often than every 10 s
+    #[arg(long, default_value = "1000", value_name = "N")]
+    polls_per_second: PollBudget,
     #[command(flatten)]
     serial: transport::serial::SerialOptions,
     #[command(flatten)]
@@ -102,7 +105,14 @@ pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken
     let station = Arc::new(station);
 
     let forwarders = Forwarders::start(&station);
-    let meters = Meters::start(&station, options.clock_window)?;
+    // A subscription holds its connection, and other meters must still get in.
+    let max_subscriptions = listener.max_connections() - listener.max_connections() / 4;
+    let meters = Meters::start(
+        &station,
+        options.clock_window,
+        options.polls_per_second,
+        max_subscriptions,
+    )?;
     node.spawn(transport::udp::serve(socket, meters.clone()));
     options.serial.start(&node, &meters);
     let links = gridseal_link::server(
@@ -111,7 +121,7 @@ pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken
         &station.mailbox,
         Intake(station.clone()),
     );
-    let routes = Routes::new(transport::grpc::server(&meters)).add_service(links);
+    let routes = Routes::new(transport::grpc::server(&node, &meters)).add_service(links);
     metrics::gauges(&meters, &forwarders);
     let counted = meters.clone();
     let operations = Operations::new(&node).with_details(move |status| {

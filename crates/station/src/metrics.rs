@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 use gridseal_api::time;
 use gridseal_api::v1::{Obstacle, OutboxStatus};
 use gridseal_protocol::Suite;
+use gridseal_protocol::meter::DEFAULT_POLL_INTERVAL;
 use gridseal_runtime::telemetry::{counter, gauge};
 use opentelemetry::KeyValue;
 use opentelemetry::metrics::Counter;
@@ -55,11 +56,31 @@ pub(crate) fn disposed(action: String, deliveries: usize) {
 }
 
 pub(crate) fn gauges(meters: &Arc<Meters>, forwarders: &Arc<Forwarders>) {
-    let meters = meters.clone();
-    gauge(
+    let of_meters = |name, description, value: fn(&Meters) -> u64| {
+        let meters = meters.clone();
+        gauge(name, description, move |gauge| {
+            gauge.observe(value(&meters), &[])
+        });
+    };
+    of_meters(
         "gridseal.sessions",
         "Meters with a live session",
-        move |gauge| gauge.observe(meters.live_sessions(), &[]),
+        Meters::live_sessions,
+    );
+    of_meters(
+        "gridseal.subscriptions",
+        "Meters that are nudged over gRPC, and so do not poll",
+        |meters| meters.subscriptions() as u64,
+    );
+    of_meters(
+        "gridseal.poll.interval.seconds",
+        "How often the other meters on the network are to poll",
+        |meters| {
+            meters
+                .poll_interval()
+                .unwrap_or(DEFAULT_POLL_INTERVAL)
+                .as_secs()
+        },
     );
 
     /// Each value, with its label if it has one beside the upstream.

@@ -11,7 +11,7 @@ use gridseal_link::{Mailbox, Uplink, mailbox};
 use gridseal_protocol::command::SignedCommand;
 use gridseal_protocol::curve::Portable;
 use gridseal_protocol::station::{
-    self, DirectoryEntry, Downlink, Limits, MeterKey, Received, Record, StationKeys,
+    self, DirectoryEntry, Downlink, Extras, Limits, MeterKey, Received, Record, StationKeys,
 };
 use gridseal_protocol::{Handle, Now, Purpose};
 use gridseal_runtime::Node;
@@ -188,7 +188,11 @@ impl Station {
         }
         let (nothing, now) = (Downlink::default(), self.now());
         let engine = &mut self.engine;
-        let ack = engine.acknowledge_with_receipt(record.ticket, nothing, receipt.as_deref(), now);
+        let extras = Extras {
+            receipt: receipt.as_deref(),
+            poll_interval: None,
+        };
+        let ack = engine.acknowledge_with(record.ticket, nothing, extras, now);
         ack.ok()
     }
 }

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod outages;
+mod polls;
 mod profiles;
 mod receipts;
 mod standby;

@@ -9,7 +9,7 @@ use crate::world::{DAY, HOUR, LIFETIME, READING, World, policy};
 /// For tests that run for days.
 fn seldom_polling() -> Policy {
     Policy {
-        poll_interval: Duration::from_secs(HOUR),
+        poll_interval: Some(Duration::from_secs(HOUR)),
         ..policy()
     }
 }

@@ -8,7 +8,7 @@ use gridseal_protocol::curve::Portable;
 use gridseal_protocol::meter::{Client, Profile, Timing};
 use gridseal_protocol::payload::{DownMessage, UpMessage};
 use gridseal_protocol::station::{
-    DirectoryEntry, Downlink, Limits, MeterKey, Received, Record, Station, StationKeys,
+    DirectoryEntry, Downlink, Extras, Limits, MeterKey, Received, Record, Station, StationKeys,
 };
 use gridseal_protocol::*;
 use rand::rngs::ChaCha8Rng;
@@ -78,6 +78,8 @@ pub(crate) struct World {
     pub(crate) relays: bool,
     /// The station says in each ack that the profile is out of date.
     pub(crate) tells_of_move: bool,
+    /// What the station says in each ack.
+    pub(crate) poll_interval: Option<Duration>,
     pub(crate) registry_is_up: bool,
     /// By number. The station offers the first until it has the result, as its first releases do.
     pub(crate) commands: VecDeque<u8>,
@@ -98,7 +100,7 @@ pub(crate) struct World {
 pub(crate) fn policy() -> Policy {
     Policy {
         timing: Timing::default(),
-        poll_interval: Duration::from_secs(10),
+        poll_interval: None,
         profile_interval: Duration::from_secs(DAY),
         can_call_registry: true,
     }
@@ -197,6 +199,7 @@ impl World {
             stored_at_standby: 0,
             relays: true,
             tells_of_move: false,
+            poll_interval: None,
             registry_is_up: true,
             commands: VecDeque::new(),
             stored: Vec::new(),
@@ -229,6 +232,11 @@ impl World {
     pub(crate) fn promote_standby(&mut self) {
         self.profile = self.standby.take().unwrap();
         self.tell_profile(true);
+    }
+
+    pub(crate) fn set_subscribed(&mut self, is_subscribed: bool) {
+        self.courier
+            .set_subscribed(is_subscribed, self.now(), &mut self.rng);
     }
 
     pub(crate) fn queue(&mut self, kind: u8, number: u8) {
@@ -420,8 +428,12 @@ impl World {
             more: record.downlink_busy || self.commands.len() > 1,
         };
         let now = self.true_time();
+        let extras = Extras {
+            receipt: None,
+            poll_interval: self.poll_interval,
+        };
         self.stations[at]
-            .acknowledge(record.ticket, downlink, now)
+            .acknowledge_with(record.ticket, downlink, extras, now)
             .ok()
     }
 }

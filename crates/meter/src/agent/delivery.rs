@@ -20,7 +20,7 @@ use super::{Agent, Report, Until, standby};
 use crate::clock::Clock;
 use crate::commands::Handled;
 use crate::input::Feed;
-use crate::transport::{Transport, Wire};
+use crate::transport::{Arrival, Transport, Wire};
 
 /// While delivery is stuck, the log says why this often.
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
@@ -54,6 +54,7 @@ impl Host for Supplies {
 
 pub(super) struct Delivery {
     agent: Agent,
+    until: Until,
     courier: Courier,
     supplies: Supplies,
     wire: Wire,
@@ -74,6 +75,7 @@ impl Delivery {
         client: Client,
         standby: Option<Client>,
         policy: Policy,
+        until: Until,
     ) -> Result<Self> {
         let store = &agent.outbox.store;
         let registry = Registry::new(agent.enrolment.clone(), store.dir(), &agent.clock);
@@ -86,7 +88,7 @@ impl Delivery {
         }
         let outgoing = Outgoing::open(&agent.outbox, &agent.enrolment, &agent.settings).await?;
         Ok(Self {
-            wire: open_wire(&agent, &registry, courier.is_at_standby()),
+            wire: open_wire(&agent, &registry, courier.is_at_standby(), until),
             is_wired_to_standby: courier.is_at_standby(),
             standby: memory,
             courier,
@@ -100,15 +102,11 @@ impl Delivery {
             start_bytes: 0,
             report: Report::default(),
             agent,
+            until,
         })
     }
 
-    pub(super) async fn run(
-        &mut self,
-        feed: Feed,
-        until: Until,
-        stop: CancellationToken,
-    ) -> Result<()> {
+    pub(super) async fn run(&mut self, feed: Feed, stop: CancellationToken) -> Result<()> {
         let (store, clock) = (self.agent.outbox.store.clone(), self.agent.clock.clone());
         let (mut commits, mut feeding) = (store.commits(), JoinSet::new());
         feeding.spawn(feed);
@@ -116,7 +114,7 @@ impl Delivery {
         loop {
             self.prepare().await?;
             self.transmit()?;
-            match until {
+            match self.until {
                 Until::Delivered if feeding.is_empty() && self.courier.is_settled(clock.raw()) => {
                     match self.supplies.outgoing.sealer() {
                         Some(sealer) if !has_asked_about_the_rest => sealer.ask_about_the_rest(),
@@ -130,7 +128,11 @@ impl Delivery {
             }
             let due = Instant::from_std(clock.started()) + self.courier.deadline(clock.raw());
             tokio::select! {
-                frame = self.wire.receive() => self.receive(&frame).await?,
+                arrival = self.wire.receive() => match arrival {
+                    Arrival::Frame(frame) => self.receive(&frame).await?,
+                    Arrival::Nudge => self.courier.nudge(clock.raw()),
+                    Arrival::Subscription => {}
+                },
                 answer = self.supplies.registry.call_ended() => self.call_ended(answer)?,
                 () = sleep_until(due) => {}
                 changed = commits.changed() => if changed.is_err() { return Err(store.failed().await.into()) },
@@ -171,6 +173,8 @@ impl Delivery {
 
     fn transmit(&mut self) -> Result<()> {
         let (supplies, now) = (&mut self.supplies, self.agent.clock.raw());
+        self.courier
+            .set_subscribed(self.wire.is_subscribed, now, &mut rand::rng());
         if let Some(frame) = self
             .courier
             .poll_transmit(supplies, now, &mut rand::rng())?
@@ -190,7 +194,7 @@ impl Delivery {
         if std::mem::replace(&mut self.is_wired_to_standby, at_standby) != at_standby
             && !matches!(self.agent.settings.transport, Transport::Serial(_))
         {
-            self.wire = open_wire(&self.agent, &self.supplies.registry, at_standby);
+            self.wire = open_wire(&self.agent, &self.supplies.registry, at_standby, self.until);
         }
     }
 
@@ -315,6 +319,7 @@ impl Delivery {
                         &self.agent,
                         &self.supplies.registry,
                         self.is_wired_to_standby,
+                        self.until,
                     );
                 }
             }
@@ -390,7 +395,7 @@ impl Delivery {
     }
 }
 
-fn open_wire(agent: &Agent, registry: &Registry, to_standby: bool) -> Wire {
+fn open_wire(agent: &Agent, registry: &Registry, to_standby: bool, until: Until) -> Wire {
     let (settings, enrolment) = (&agent.settings, registry.enrolment());
     let (chosen, own) = match enrolment.profile.standby.as_ref().filter(|_| to_standby) {
         Some(standby) => (&settings.standby_address, &standby.station_address),
@@ -404,5 +409,6 @@ fn open_wire(agent: &Agent, registry: &Registry, to_standby: bool) -> Wire {
         settings.serial_baud,
         chosen.as_ref().unwrap_or(own),
         &enrolment.trust,
+        until == Until::Stopped,
     )
 }

@@ -60,9 +60,9 @@ pub struct Settings {
     /// Never call the registry directly, not even when the station stays silent
     #[arg(long)]
     pub radio_only: bool,
-    /// How often to ask for commands when there is nothing to send
-    #[arg(long, default_value = "10s", value_parser = humantime::parse_duration, value_name = "DURATION")]
-    pub poll_interval: Duration,
+    /// Ask for commands this often when there is nothing to send, whatever the station says [default: 10s, or as the station says]
+    #[arg(long, value_parser = humantime::parse_duration, value_name = "DURATION")]
+    pub poll_interval: Option<Duration>,
     /// How often to ask the registry whether the meter has been moved
     #[arg(long, default_value = "24h", value_parser = humantime::parse_duration, value_name = "DURATION")]
     pub profile_interval: Duration,
@@ -230,8 +230,8 @@ impl Agent {
         if let Some(home) = self.home.take() {
             tasks.spawn(home.serve());
         }
-        let mut delivery = Delivery::new(self, client, standby, policy).await?;
-        let outcome = delivery.run(feed, until, stop).await;
+        let mut delivery = Delivery::new(self, client, standby, policy, until).await?;
+        let outcome = delivery.run(feed, stop).await;
         tasks.shutdown().await;
         let (client, report) = delivery.finish().await?;
         file::save(&session_path, SESSION, &client.save(&mut rand::rng()))?;

@@ -44,6 +44,18 @@ enum Heard {
     Trouble(anyhow::Error),
     /// The last trouble is over.
     Mended,
+    /// Whether the station will nudge the meter from now on.
+    Subscribed(bool),
+    Nudge,
+}
+
+/// What a [`Wire`] brings.
+pub(crate) enum Arrival {
+    Frame(Vec<u8>),
+    /// Something waits at the station.
+    Nudge,
+    /// [`Wire::is_subscribed`] has changed.
+    Subscription,
 }
 
 /// A transport's end of a [`Wire`].
@@ -59,11 +71,20 @@ pub(crate) struct Wire {
     incoming: mpsc::Receiver<Heard>,
     /// What last went wrong, if no frame has come since.
     pub(crate) trouble: Option<String>,
+    /// Whether the station will nudge the meter.
+    pub(crate) is_subscribed: bool,
     _task: JoinSet<()>,
 }
 
 impl Wire {
-    pub(crate) fn open(transport: &Transport, baud: u32, address: &str, trust: &Trust) -> Self {
+    /// With `subscribes`, it asks to be nudged where the transport and the station allow that.
+    pub(crate) fn open(
+        transport: &Transport,
+        baud: u32,
+        address: &str,
+        trust: &Trust,
+        subscribes: bool,
+    ) -> Self {
         let ((outgoing, to_send), (received, incoming)) = (mpsc::channel(1), mpsc::channel(64));
         let (ends, mut task) = (
             Ends {
@@ -73,7 +94,12 @@ impl Wire {
             JoinSet::new(),
         );
         match transport {
-            Transport::Grpc => task.spawn(grpc::carry(ends, address.to_owned(), trust.clone())),
+            Transport::Grpc => task.spawn(grpc::carry(
+                ends,
+                address.to_owned(),
+                trust.clone(),
+                subscribes,
+            )),
             Transport::Udp => task.spawn(udp::carry(ends, address.to_owned())),
             Transport::Serial(path) => task.spawn(serial::carry(ends, path.clone(), baud)),
         };
@@ -85,6 +111,7 @@ impl Wire {
             outgoing,
             incoming,
             trouble: None,
+            is_subscribed: false,
             _task: task,
         }
     }
@@ -94,12 +121,17 @@ impl Wire {
         let _ = self.outgoing.try_send(frame);
     }
 
-    pub(crate) async fn receive(&mut self) -> Vec<u8> {
+    pub(crate) async fn receive(&mut self) -> Arrival {
         loop {
             match self.incoming.recv().await {
                 Some(Heard::Frame(frame)) => {
                     self.trouble = None;
-                    return frame;
+                    return Arrival::Frame(frame);
+                }
+                Some(Heard::Nudge) => return Arrival::Nudge,
+                Some(Heard::Subscribed(is_subscribed)) => {
+                    self.is_subscribed = is_subscribed;
+                    return Arrival::Subscription;
                 }
                 Some(Heard::Trouble(error)) => self.trouble = Some(describe(&error)),
                 Some(Heard::Mended) => self.trouble = None,

@@ -20,9 +20,14 @@ use self::exchange::{Question, Session};
 pub use crate::clock::EARLIEST;
 use crate::curve::{Backend, Portable};
 use crate::exchange::Exchange;
-use crate::payload::{DownMessage, MAX_UPLINK, Outgoing, UpMessage};
+use crate::payload::{self, DownMessage, MAX_UPLINK, Outgoing, UpMessage};
 pub use crate::suite::Profile;
 use crate::{Error, Now};
+
+/// For how long an idle meter rests between polls, unless its station asks for longer.
+pub const DEFAULT_POLL_INTERVAL: Duration = Duration::from_secs(10);
+/// The longest rest that a station can ask for, so that a captured one cannot silence a meter.
+pub const LONGEST_POLL_INTERVAL: Duration = Duration::from_secs(30 * 60);
 
 /// What a frame from the station brought about.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,6 +55,15 @@ pub struct Ack {
     pub more_waiting: bool,
     /// The downlink payload that the two fields above were read from.
     pub payload: Vec<u8>,
+}
+
+impl Ack {
+    /// For how long the station asks the meter to rest after this ack, brought within
+    /// [`DEFAULT_POLL_INTERVAL`] and [`LONGEST_POLL_INTERVAL`].
+    pub fn poll_interval(&self) -> Option<Duration> {
+        payload::poll_interval(&self.payload)
+            .map(|told| told.clamp(DEFAULT_POLL_INTERVAL, LONGEST_POLL_INTERVAL))
+    }
 }
 
 /// What a client is waiting for.

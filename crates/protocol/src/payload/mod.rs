@@ -29,6 +29,7 @@ mod run;
 pub(crate) mod varint;
 
 use alloc::vec::Vec;
+use core::time::Duration;
 
 pub use contents::{Contents, Repacked, repack};
 pub use event::{Alarm, AlarmKind, CommandResult, Outcome};
@@ -57,6 +58,7 @@ const ORIGIN: u8 = 7;
 pub(crate) const SEALED: u8 = 8;
 pub(crate) const NOTICE: u8 = 9;
 pub(crate) const RECEIPT: u8 = 10;
+const POLL_INTERVAL: u8 = 11;
 
 pub(crate) const ITEM_HEADER_LEN: usize = 2;
 
@@ -200,11 +202,12 @@ pub(crate) fn carries_data(payload: &[u8]) -> bool {
     items(payload).any(|item| !matches!(item, Ok((MESSAGE_PART, _))))
 }
 
-/// A downlink payload with the next part of `message`, which it advances, and `receipt` if that fits.
+/// A downlink payload with the next part of `message`, which it advances, and as much of the rest as fits.
 pub(crate) fn downlink(
     message: Option<&mut Outgoing>,
     mut more: bool,
     receipt: Option<&[u8]>,
+    poll_interval: Option<Duration>,
 ) -> Vec<u8> {
     let mut payload = Vec::new();
     if let Some(message) = message {
@@ -214,14 +217,30 @@ pub(crate) fn downlink(
     if more {
         put_item(&mut payload, MORE_WAITING, &[]);
     }
-    if let Some(receipt) = receipt
-        && payload.len() + ITEM_HEADER_LEN + receipt.len() <= MAX_DOWNLINK
-    {
-        put_item(&mut payload, RECEIPT, &[receipt]);
+    let mut put_if_it_fits = |kind, body: &[u8]| {
+        if payload.len() + ITEM_HEADER_LEN + body.len() <= MAX_DOWNLINK {
+            put_item(&mut payload, kind, &[body]);
+        }
+    };
+    if let Some(receipt) = receipt {
+        put_if_it_fits(RECEIPT, receipt);
+    }
+    if let Some(interval) = poll_interval.filter(|_| !more) {
+        let seconds = u16::try_from(interval.as_secs()).unwrap_or(u16::MAX);
+        put_if_it_fits(POLL_INTERVAL, &seconds.to_be_bytes());
     }
     payload
 }
 
 pub(crate) fn more_waiting(downlink: &[u8]) -> bool {
     items(downlink).any(|item| matches!(item, Ok((MORE_WAITING, _))))
+}
+
+pub(crate) fn poll_interval(downlink: &[u8]) -> Option<Duration> {
+    let (_, body) = items(downlink)
+        .flatten()
+        .find(|(kind, _)| *kind == POLL_INTERVAL)?;
+    Some(Duration::from_secs(
+        u16::from_be_bytes(*body.first_chunk()?).into(),
+    ))
 }

@@ -22,7 +22,7 @@ use alloc::vec::Vec;
 
 pub use job::{Failure, Handshake, HandshakeJob, TimeJob};
 pub use limits::Limits;
-pub use records::{Downlink, Record, Ticket};
+pub use records::{Downlink, Extras, Record, Ticket};
 pub use sessions::SessionInfo;
 
 use self::handshakes::{Endings, TimeBudget};

@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::fmt;
+use core::time::Duration;
 
 use super::sessions::{Phase, Session, SessionId, Transfers};
 use super::{Received, Refusal, SessionInfo, Station};
@@ -70,6 +71,16 @@ pub struct Downlink<'a> {
     pub more: bool,
 }
 
+/// What an ack also carries if its message leaves room. The default is nothing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Extras<'a> {
+    /// A provider's [receipt](crate::seal::Receipt). There is room for one beside
+    /// [`DownMessage::RefreshProfile`], and beside no other message.
+    pub receipt: Option<&'a [u8]>,
+    /// For how long the meter should rest, in whole seconds. It is left out while more waits.
+    pub poll_interval: Option<Duration>,
+}
+
 impl<B: Backend> Station<B> {
     pub(super) fn receive_record(&mut self, frame: &[u8]) -> Result<Received<B>, Refusal> {
         let locator = record::locator(frame).ok_or(Refusal::Malformed)?;
@@ -110,16 +121,15 @@ impl<B: Backend> Station<B> {
         downlink: Downlink<'_>,
         now: Now,
     ) -> Result<Vec<u8>, Refusal> {
-        self.acknowledge_with_receipt(ticket, downlink, None, now)
+        self.acknowledge_with(ticket, downlink, Extras::default(), now)
     }
 
-    /// As [`Station::acknowledge`], and hands on a provider's [receipt](crate::seal::Receipt). There is
-    /// room for one beside [`DownMessage::RefreshProfile`], and beside no other message.
-    pub fn acknowledge_with_receipt(
+    /// As [`Station::acknowledge`], with [`Extras`].
+    pub fn acknowledge_with(
         &mut self,
         ticket: Ticket,
         downlink: Downlink<'_>,
-        receipt: Option<&[u8]>,
+        extras: Extras<'_>,
         now: Now,
     ) -> Result<Vec<u8>, Refusal> {
         let Ticket {
@@ -138,8 +148,12 @@ impl<B: Backend> Station<B> {
             let (tag, message) = downlink.message?;
             Some((tag, Outgoing::down(message).ok()?))
         });
-        let payload =
-            payload::downlink(outgoing.as_mut().map(|(_, message)| message), more, receipt);
+        let payload = payload::downlink(
+            outgoing.as_mut().map(|(_, message)| message),
+            more,
+            extras.receipt,
+            extras.poll_interval,
+        );
         if outgoing.is_some() || !incoming.is_empty() {
             session.transfers = Some(Box::new(Transfers { incoming, outgoing }));
         }

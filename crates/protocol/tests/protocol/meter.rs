@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use gridseal_protocol::frame::FrameKind;
-use gridseal_protocol::meter::{Client, Profile, Timing};
-use gridseal_protocol::payload::{MAX_MESSAGE, MAX_UPLINK, UpMessage};
+use gridseal_protocol::meter::{Client, Event, Profile, Timing};
+use gridseal_protocol::payload::{DownMessage, MAX_MESSAGE, MAX_UPLINK, UpMessage};
+use gridseal_protocol::station::{Downlink, Extras};
 use gridseal_protocol::{Error, Now, Suite};
 
 use crate::world::{START, World, client, damaged};
@@ -154,4 +155,47 @@ fn a_saved_client_forgets_its_offset_and_opens_only_whole_for_the_same_profile()
     meter.restore(&saved, later).unwrap();
     assert!(meter.has_session());
     assert_eq!(meter.time(later), 107);
+}
+
+#[test]
+fn a_poll_interval_is_told_only_where_it_is_of_use_and_fits_and_is_believed_within_bounds() {
+    let mut world = World::new();
+    let mut meter = world.meter(Suite::Peas);
+    let mut tell = |seconds: Option<u64>, downlink: Downlink<'_>| {
+        meter.send(&[]).unwrap();
+        let record = world.next_record(&mut meter);
+        let (ticket, now) = (world.open(&record).ticket, world.now);
+        let extras = Extras {
+            receipt: None,
+            poll_interval: seconds.map(Duration::from_secs),
+        };
+        let frame = (world
+            .station
+            .acknowledge_with(ticket, downlink, extras, now))
+        .unwrap();
+        let Ok(Event::Acknowledged(ack)) = meter.receive(&frame, now) else {
+            panic!("the ack was refused");
+        };
+        (frame.len(), ack.poll_interval().map(|it| it.as_secs()))
+    };
+    let nothing = Downlink::default();
+    assert_eq!(tell(None, nothing), (13, None));
+    assert_eq!(tell(Some(1000), nothing), (17, Some(1000)));
+    assert_eq!(tell(Some(0), nothing), (17, Some(10)));
+    assert_eq!(tell(Some(1 << 16), nothing), (17, Some(1800)));
+    assert_eq!(
+        tell(
+            Some(1000),
+            Downlink {
+                more: true,
+                ..nothing
+            }
+        ),
+        (15, None)
+    );
+    for (length, expected) in [(94, (116, Some(1000))), (95, (113, None))] {
+        let command = DownMessage::Command(vec![0; length]);
+        let message = Some((1, &command));
+        assert_eq!(tell(Some(1000), Downlink { message, ..nothing }), expected);
+    }
 }

@@ -4,7 +4,7 @@ use gridseal_protocol::meter::Event;
 use gridseal_protocol::payload::{DownMessage, MAX_UPLINK, Uplink};
 use gridseal_protocol::reading::{Origin, Quantity, Reading};
 use gridseal_protocol::seal::*;
-use gridseal_protocol::station::Downlink;
+use gridseal_protocol::station::{Downlink, Extras};
 use gridseal_protocol::{Entity, Error, Purpose, SecretKey, Suite, frame};
 
 use crate::spec::{item, varints};
@@ -155,7 +155,11 @@ fn the_longest_receipt_fits_an_ack_beside_a_call_to_refresh() {
         message: Some((0, &DownMessage::RefreshProfile)),
         more: true,
     };
-    let ack = (world.station).acknowledge_with_receipt(ticket, downlink, Some(&receipt), now);
+    let extras = Extras {
+        receipt: Some(&receipt),
+        poll_interval: None,
+    };
+    let ack = (world.station).acknowledge_with(ticket, downlink, extras, now);
     let Ok(Event::Acknowledged(ack)) = meter.receive(&ack.unwrap(), now) else {
         panic!("the ack was refused");
     };

@@ -19,6 +19,12 @@ use super::connection::Caller;
 const OPEN_DEADLINE: Duration = Duration::from_secs(15);
 const CERTIFIED_DEADLINE: Duration = Duration::from_secs(300);
 
+/// Among a response's extensions, it says that the method has authenticated a caller without a
+/// certificate, and itself bounds the number of such streams. The stream then counts as no call,
+/// and each of its messages keeps the connection from being idle.
+#[derive(Clone, Copy)]
+pub struct Vouched;
+
 pub(super) fn layer<S>(max_calls: usize) -> LayerFn<impl Fn(S) -> Limit<S> + Clone> {
     let (open, certified) = (
         Arc::new(Semaphore::new(max_calls)),
@@ -52,7 +58,8 @@ where
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let is_certified = request.extensions().get().is_some_and(Caller::is_certified);
+        let caller = request.extensions().get::<Caller>().cloned();
+        let is_certified = caller.as_ref().is_some_and(Caller::is_certified);
         let (budget, deadline) = match is_certified {
             true => (&self.certified, CERTIFIED_DEADLINE),
             false => (&self.open, OPEN_DEADLINE),
@@ -73,8 +80,16 @@ where
             if is_certified {
                 return response;
             }
+            let response = response?;
+            if response.extensions().get::<Vouched>().is_some() {
+                let keep_open = move |frame| {
+                    caller.iter().for_each(Caller::note_call);
+                    frame
+                };
+                return Ok(response.map(|body| Body::new(body.map_frame(keep_open))));
+            }
             // A stranger's call counts for as long as its answer streams.
-            Ok(response?.map(|body| Body::new(body.map_frame(move |frame| (frame, &permit).0))))
+            Ok(response.map(|body| Body::new(body.map_frame(move |frame| (frame, &permit).0))))
         })
     }
 }

@@ -69,6 +69,11 @@ impl Listener {
         self.address
     }
 
+    /// The most connections that it takes without a client certificate.
+    pub fn max_connections(&self) -> usize {
+        self.max_connections
+    }
+
     /// The address to put in tokens: `advertised`, or else the one that is bound.
     pub fn public_address(&self, advertised: Option<&str>) -> Result<String> {
         anyhow::ensure!(

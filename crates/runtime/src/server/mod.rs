@@ -20,6 +20,7 @@ use tonic::transport::Server;
 use tonic_health::ServingStatus;
 
 use self::connection::Caller;
+pub use self::limits::Vouched;
 pub use self::listener::{Listener, bind_error};
 use crate::{Node, Operations};
 

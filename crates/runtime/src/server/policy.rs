@@ -85,7 +85,7 @@ const RULES: &[Rule] = &[
     (SERVICES, "gridseal.v1.AuditService", &[("ListAuditEntries", READERS)]),
     (&[Registry], "gridseal.v1.QueueService", &[("DisposeOfQueue", ADMINS)]),
     (&[Registry], "gridseal.v1.RotationService", &[("GetTrust", Renewal(MEMBERS)), ("Rotate", ADMINS), ("ListStragglers", ADMINS)]),
-    (STATIONS, "gridseal.v1.MeterService", &[("Exchange", Open)]),
+    (STATIONS, "gridseal.v1.MeterService", &[("Exchange", Open), ("Subscribe", Open)]),
     (STATIONS, "gridseal.v1.LinkService", &[("OpenLink", Roles(&[Gateway]))]),
     (&[Provider], "gridseal.v1.LinkService", &[("OpenLink", Roles(&[Aggregator]))]),
     (&[Provider], "gridseal.v1.ReadingService", &[

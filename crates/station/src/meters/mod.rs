@@ -1,10 +1,13 @@
 //! The meters' end of a station: the protocol engine, and the I/O that each kind of frame needs.
 
+mod answer;
 mod failures;
 mod handovers;
 mod keys;
+mod polls;
 mod records;
 mod relays;
+mod subscriptions;
 mod workers;
 
 use std::sync::Arc;
@@ -19,9 +22,11 @@ use gridseal_store::{Format, file};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+pub(crate) use self::answer::Answer;
 use self::failures::Failures;
 use self::handovers::Handovers;
 use self::keys::Keys;
+pub(crate) use self::polls::{Line, PollBudget};
 use self::relays::Relays;
 use self::workers::Workers;
 use crate::Station;
@@ -35,9 +40,6 @@ const SESSIONS: Format = Format {
 /// Records that may wait for the disk at once.
 const MAX_OPEN_RECORDS: usize = 16_384;
 
-/// Sends a frame back the way that a meter's came. Dropping it is a refusal.
-pub(crate) type Answer = Box<dyn FnOnce(Vec<u8>) + Send>;
-
 pub(crate) struct Meters {
     station: Arc<Station>,
     engine: Mutex<station::Station<Accelerated>>,
@@ -48,10 +50,18 @@ pub(crate) struct Meters {
     relays: Relays,
     handovers: Handovers,
     failures: Failures,
+    /// For UDP and gRPC together.
+    poll_budget: PollBudget,
+    max_subscriptions: usize,
 }
 
 impl Meters {
-    pub(crate) fn start(station: &Arc<Station>, window: u32) -> Result<Arc<Self>> {
+    pub(crate) fn start(
+        station: &Arc<Station>,
+        window: u32,
+        poll_budget: PollBudget,
+        max_subscriptions: usize,
+    ) -> Result<Arc<Self>> {
         let node = &station.node;
         let (mut identities, mut withdrawn) = (node.identities(), station.directory.withdrawn());
         let keys = Keys::load(node)?;
@@ -72,6 +82,8 @@ impl Meters {
             relays: Relays::default(),
             handovers: Handovers::default(),
             failures: Failures::start(station),
+            poll_budget,
+            max_subscriptions,
         });
         meters.restore_sessions()?;
         node.spawn(meters.clone().answer_records(opened));
@@ -102,17 +114,19 @@ impl Meters {
         let meters = self.clone();
         match received {
             Err(refusal) => refused(refusal.name()),
-            Ok(Received::Resend(frame)) => answer(frame),
+            Ok(Received::Resend(frame)) => answer.send(frame),
             Ok(Received::Record(record)) => match self.open_records.try_reserve() {
                 Ok(place) => place.send((record, answer)),
                 Err(_) => self.refuse(record, "overloaded"),
             },
-            Ok(Received::Handshake(job)) => self
-                .workers
-                .run(move || meters.answer_start(job).map_or_else(refused, answer)),
+            Ok(Received::Handshake(job)) => self.workers.run(move || {
+                meters
+                    .answer_start(job)
+                    .map_or_else(refused, |reply| answer.send(reply))
+            }),
             Ok(Received::Time(job)) => self.workers.run(move || {
                 job.run(meters.now(), &mut rand::rng())
-                    .map_or_else(|refusal| refused(refusal.name()), answer);
+                    .map_or_else(|refusal| refused(refusal.name()), |time| answer.send(time));
             }),
         }
     }
@@ -134,6 +148,12 @@ impl Meters {
 
     pub(crate) fn live_sessions(&self) -> u64 {
         self.engine.lock().occupancy().live_sessions as u64
+    }
+
+    /// What meters on the network are told, if anything. Those that have subscribed do not poll.
+    pub(crate) fn poll_interval(&self) -> Option<Duration> {
+        let polling = (self.live_sessions() as usize).saturating_sub(self.subscriptions());
+        self.poll_budget.interval(polling)
     }
 
     fn sweep(&self) {

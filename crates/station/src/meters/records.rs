@@ -11,11 +11,11 @@ use gridseal_api::v1::delivery::Content;
 use gridseal_link::mailbox;
 use gridseal_protocol::Purpose;
 use gridseal_protocol::payload::{DownMessage, UpMessage};
-use gridseal_protocol::station::{Downlink, Record, SessionInfo};
+use gridseal_protocol::station::{Downlink, Extras, Record, SessionInfo};
 use gridseal_runtime::directory::ServedMeter;
 use tokio::sync::mpsc;
 
-use super::{Answer, Meters};
+use super::{Answer, Meters, polls};
 use crate::metrics;
 
 const MAX_GROUP: usize = 2048;
@@ -113,8 +113,8 @@ impl Meters {
     }
 
     /// The directory is asked for every record, so no session outlives a revocation, not even a restored one.
-    fn sender_of(&self, record: &Record) -> Result<ServedMeter, &'static str> {
-        let (node, session) = (&self.station.node, record.session);
+    pub(super) fn served(&self, session: &SessionInfo) -> Result<ServedMeter, &'static str> {
+        let node = &self.station.node;
         let served = node
             .store()
             .peek(|txn| ServedMeter::find(txn, session.handle))
@@ -124,6 +124,12 @@ impl Meters {
             self.engine.lock().end_sessions(session.handle);
             return Err("revoked");
         };
+        Ok(meter)
+    }
+
+    fn sender_of(&self, record: &Record) -> Result<ServedMeter, &'static str> {
+        let session = record.session;
+        let meter = self.served(&session)?;
         // Polls are still answered, so that the meter can ask the registry where to go.
         if record.carries_data() && self.station.directory.is_self_revoked() {
             return Err("station_revoked");
@@ -184,8 +190,11 @@ impl Meters {
         let (record, meter) = (&accepted.record, &accepted.meter);
         let session = record.session;
         if let Some(UpMessage::Relay(request)) = &record.message {
-            self.relays
-                .start(&self.station.node, session.handle, request.clone());
+            self.relays.start(
+                &self.station,
+                (session.handle, &meter.name),
+                request.clone(),
+            );
         }
         metrics::record();
         if record.promoted {
@@ -194,6 +203,8 @@ impl Meters {
         }
         if record.downlink_busy {
             (None, true)
+        } else if let Some(answer) = self.relays.take_answer(session.handle) {
+            (Some((NOT_A_COMMAND, DownMessage::Relay(answer))), true)
         } else {
             self.pick(meter, &session, has_commands)
         }
@@ -214,20 +225,31 @@ impl Meters {
             message: message.as_ref().map(|(tag, message)| (*tag, message)),
             more,
         };
-        let ack = self.engine.lock().acknowledge_with_receipt(
-            record.ticket,
-            downlink,
-            receipt.as_deref(),
-            self.now(),
-        );
-        ack.map_or_else(|refusal| metrics::refused(refusal.name()), answer);
+        let handle = record.session.handle;
+        let poll_interval = match &answer.line {
+            Some(line) => line.interval_with(handle, Instant::now()),
+            None => self.poll_interval(),
+        };
+        let extras = Extras {
+            receipt: receipt.as_deref(),
+            poll_interval: poll_interval.map(polls::spread),
+        };
+        let ack =
+            (self.engine.lock()).acknowledge_with(record.ticket, downlink, extras, self.now());
+        match ack {
+            Ok(ack) => answer.acknowledge(ack, handle),
+            Err(refusal) => metrics::refused(refusal.name()),
+        }
     }
 
-    fn pick(&self, meter: &ServedMeter, session: &SessionInfo, has_commands: bool) -> Pick {
+    /// A command, or else a call to fetch the profile. It uses nothing up.
+    pub(super) fn pick(
+        &self,
+        meter: &ServedMeter,
+        session: &SessionInfo,
+        has_commands: bool,
+    ) -> Pick {
         let node = &self.station.node;
-        if let Some(answer) = self.relays.take_answer(session.handle) {
-            return (Some((NOT_A_COMMAND, DownMessage::Relay(answer))), true);
-        }
         // A moved meter would refuse its new provider's commands until it knows of the move.
         if has_commands && !meter.moving && !session.in_grace {
             let waiting = node

@@ -8,8 +8,9 @@ use gridseal_api::v1::RelayRequest;
 use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
 use gridseal_process::describe;
 use gridseal_protocol::Handle;
-use gridseal_runtime::Node;
 use parking_lot::Mutex;
+
+use crate::Station;
 
 const MAX_OPEN: usize = 1024;
 const QUIET_BELOW: usize = 64;
@@ -26,7 +27,7 @@ pub(super) struct Relays(Arc<Mutex<HashMap<Handle, Relay>>>);
 
 impl Relays {
     /// A meter has one request open at a time. It asks again if no answer comes.
-    pub(super) fn start(&self, node: &Node, handle: Handle, frame: Vec<u8>) {
+    pub(super) fn start(&self, station: &Station, (handle, name): (Handle, &str), frame: Vec<u8>) {
         let mut open = self.0.lock();
         if open.len() >= MAX_OPEN
             || open
@@ -42,8 +43,9 @@ impl Relays {
                 answer: None,
             },
         );
-        let (relays, caller) = (self.0.clone(), node.clone());
-        node.spawn(async move {
+        let (relays, caller) = (self.0.clone(), station.node.clone());
+        let (doorbells, name) = (station.mailbox.doorbells.clone(), name.to_owned());
+        station.node.spawn(async move {
             let call = async {
                 let mut registry = EnrollmentServiceClient::new(caller.issuer_channel().await?);
                 anyhow::Ok(
@@ -54,13 +56,11 @@ impl Relays {
                 )
             };
             match call.await {
-                Ok(answer) => drop(relays.lock().insert(
-                    handle,
-                    Relay {
-                        since: Instant::now(),
-                        answer: Some(answer),
-                    },
-                )),
+                Ok(answer) => {
+                    let (since, answer) = (Instant::now(), Some(answer));
+                    relays.lock().insert(handle, Relay { since, answer });
+                    doorbells.ring(&name);
+                }
                 Err(error) => {
                     tracing::debug!(cause = describe(&error), "cannot relay a meter's request");
                     relays.lock().remove(&handle);
@@ -73,6 +73,10 @@ impl Relays {
     /// and must not swamp the registry.
     pub(super) fn is_quiet(&self) -> bool {
         self.0.lock().len() < QUIET_BELOW
+    }
+
+    pub(super) fn has_answer(&self, handle: Handle) -> bool {
+        (self.0.lock().get(&handle)).is_some_and(|relay| relay.answer.is_some())
     }
 
     pub(super) fn take_answer(&self, handle: Handle) -> Option<Vec<u8>> {

@@ -1,4 +1,4 @@
-//! The ways in which meters' frames arrive. Each passes them to `Meters::receive` and no more.
+//! The ways in which meters' frames arrive. Each passes them to `Meters::receive`.
 
 pub(crate) mod grpc;
 pub(crate) mod serial;

@@ -8,7 +8,7 @@ use gridseal_runtime::Node;
 use gridseal_serial::{DEFAULT_BAUD, Event};
 use tokio::sync::mpsc;
 
-use crate::meters::Meters;
+use crate::meters::{Answer, Line, Meters};
 
 /// Answers that may wait for a line. Past that they are lost, as on the air, and meters repeat.
 const MAX_WAITING: usize = 32;
@@ -35,6 +35,7 @@ impl SerialOptions {
 /// Every meter on the line hears every answer, and only one can open it.
 async fn serve(path: PathBuf, baud: u32, meters: Arc<Meters>) {
     let (answers, outgoing) = mpsc::channel(MAX_WAITING);
+    let line = Arc::new(Line::new(baud));
     let (port, mut warned) = (path.display().to_string(), false);
     let report = |event| match event {
         Event::Opened => {
@@ -45,7 +46,9 @@ async fn serve(path: PathBuf, baud: u32, meters: Arc<Meters>) {
             let answers = answers.clone();
             meters.receive(
                 &frame,
-                Box::new(move |answer| drop(answers.try_send(answer))),
+                Answer::new(Some(line.clone()), move |answer, _| {
+                    drop(answers.try_send(answer))
+                }),
             );
         }
         Event::Down(error) => {

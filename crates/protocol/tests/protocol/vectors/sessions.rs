@@ -1,10 +1,12 @@
 //! Between a meter and its station.
 
+use std::time::Duration;
+
 use gridseal_protocol::curve::Backend;
 use gridseal_protocol::meter::Event;
 use gridseal_protocol::payload::*;
 use gridseal_protocol::reading::{Channel, Kind, Origin, Quality, Quantity, Reading};
-use gridseal_protocol::station::{Downlink, Limits, Received};
+use gridseal_protocol::station::{Downlink, Extras, Limits, Received};
 use gridseal_protocol::{Now, Purpose, Serial, Suite};
 
 use crate::spec::*;
@@ -210,7 +212,27 @@ pub(super) fn payloads() -> Notes {
         let read = Contents::of(&notes.put(name, uplink.as_bytes()));
         assert_eq!(read.items, [(Item::Reading(reading), origin)]);
     }
+    notes.put("poll_interval", poll_interval());
     notes
+}
+
+/// An ack's payload that asks for a rest of 1,000 seconds.
+fn poll_interval() -> Vec<u8> {
+    let mut world = World::new();
+    let mut meter = world.meter(Suite::Peas);
+    meter.send(&[]).unwrap();
+    let record = world.next_record(&mut meter);
+    let (ticket, now) = (world.open(&record).ticket, world.now);
+    let extras = Extras {
+        receipt: None,
+        poll_interval: Some(Duration::from_secs(1000)),
+    };
+    let ack = (world.station).acknowledge_with(ticket, Downlink::default(), extras, now);
+    let Ok(Event::Acknowledged(ack)) = meter.receive(&ack.unwrap(), now) else {
+        panic!("the ack was refused");
+    };
+    assert_eq!(ack.payload, item(11, &1000u16.to_be_bytes()));
+    ack.payload
 }
 
 #[cfg(feature = "accelerated")]

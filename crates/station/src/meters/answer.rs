@@ -1,0 +1,37 @@
+//! The way back to a meter.
+
+use std::sync::Arc;
+
+use gridseal_protocol::Handle;
+
+use super::Line;
+
+type Deliver = dyn FnOnce(Vec<u8>, Option<Handle>) + Send;
+
+/// Sends a frame back the way that a meter's came. Dropping it is a refusal.
+pub(crate) struct Answer {
+    /// `None` for the network.
+    pub(super) line: Option<Arc<Line>>,
+    deliver: Box<Deliver>,
+}
+
+impl Answer {
+    /// `deliver` is also told the meter, if its frame was a new record. Anyone can repeat an old one.
+    pub(crate) fn new(
+        line: Option<Arc<Line>>,
+        deliver: impl FnOnce(Vec<u8>, Option<Handle>) + Send + 'static,
+    ) -> Self {
+        Self {
+            line,
+            deliver: Box::new(deliver),
+        }
+    }
+
+    pub(super) fn send(self, frame: Vec<u8>) {
+        (self.deliver)(frame, None);
+    }
+
+    pub(super) fn acknowledge(self, ack: Vec<u8>, meter: Handle) {
+        (self.deliver)(ack, Some(meter));
+    }
+}
