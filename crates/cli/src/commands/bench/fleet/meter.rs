@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use gridseal_api::time;
 use gridseal_protocol::curve::Accelerated;
 use gridseal_protocol::frame::MAX_FRAME;
-use gridseal_protocol::meter::{self, Ack, Event, Timing};
+use gridseal_protocol::meter::{self, Ack, DEFAULT_POLL_INTERVAL, Event, Timing};
 use gridseal_protocol::payload::{MAX_UPLINK, Uplink};
 use gridseal_protocol::reading::{Origin, Reading};
 use gridseal_protocol::seal::{Head, SeriesKey};
@@ -19,8 +19,6 @@ use super::enrol::Enrolled;
 const GIVE_UP: Duration = Duration::from_secs(600);
 /// On one machine a late answer is not a lost one.
 const FIRST_WAIT: Duration = Duration::from_secs(2);
-/// The agent's default.
-const POLL_INTERVAL: Duration = Duration::from_secs(10);
 /// How long after an ask the agent of a large fleet polls for the receipt. It would try twice more,
 /// but outside compressed time a receipt is there by then.
 const RECEIPT_PAUSE: Duration = Duration::from_millis(400);
@@ -115,7 +113,7 @@ impl Meter {
         let began = radio.elapsed();
         let ack = radio.deliver(&mut self.client, payload).await?;
         let now = radio.elapsed();
-        self.poll_interval = POLL_INTERVAL;
+        self.poll_interval = ack.poll_interval().unwrap_or(DEFAULT_POLL_INTERVAL);
         self.poll_at = match ack.more_waiting {
             true => now,
             false => now + self.poll_interval,
