@@ -108,6 +108,10 @@ async fn only_a_new_record_subscribes_and_a_nudge_takes_no_poll_and_no_call() {
     system.cli("command send c read-now").succeeds().await;
     assert!(is_nudged(&mut stream).await);
     assert_eq!(metric(&monitor, "gridseal_records_total").await, records);
+
+    // As if the stream had been opened with an overheard record.
+    radios[0].exchange(&[]).await;
+    assert!(!is_nudged(&mut subscribed[0].1).await);
 }
 
 #[tokio::test]

@@ -33,6 +33,10 @@ impl Doorbells {
         }
     }
 
+    pub fn remove(&self, meter: &str) {
+        self.0.lock().remove(meter);
+    }
+
     pub fn count(&self) -> usize {
         self.0.lock().len()
     }
@@ -45,7 +49,7 @@ pub struct Doorbell {
 }
 
 impl Doorbell {
-    /// Returns if it has been rung since the last time, or with `None` once it has been replaced.
+    /// Returns if it has been rung since the last time, or with `None` once it has been replaced or removed.
     pub async fn rung(&mut self) -> Option<()> {
         self.rings.recv().await
     }

@@ -18,7 +18,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// A station says something on the stream every 10 seconds.
 const LONGEST_SILENCE: Duration = Duration::from_secs(20);
 /// After a failure to subscribe, in case something on the way lets calls through but not streams.
-const SUBSCRIBE_PAUSE: Duration = Duration::from_secs(60);
+/// It doubles from [`CALL_TIMEOUT`] up to this.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 pub(super) async fn carry(mut ends: Ends, address: String, trust: Trust, subscribes: bool) {
     let mut station = Station {
@@ -30,6 +31,7 @@ pub(super) async fn carry(mut ends: Ends, address: String, trust: Trust, subscri
         },
         connection: None,
         subscribe_from: subscribes.then(Instant::now),
+        pause: CALL_TIMEOUT,
     };
     let mut was_subscribed = false;
     loop {
@@ -57,6 +59,8 @@ struct Station {
     connection: Option<Connection>,
     /// `None` for never.
     subscribe_from: Option<Instant>,
+    /// What follows the next failure to subscribe.
+    pause: Duration,
 }
 
 impl Station {
@@ -91,7 +95,8 @@ impl Station {
             connection.needs_record = is_record && connection.is_offered;
             self.connection = Some(connection);
         } else if subscribes {
-            self.subscribe_from = Some(Instant::now() + SUBSCRIBE_PAUSE);
+            self.subscribe_from = Some(Instant::now() + self.pause);
+            self.pause = (self.pause * 2).min(LONGEST_PAUSE);
         }
         answer
     }
@@ -118,7 +123,7 @@ impl Station {
         };
         let word = timeout_at(connection.heard_at + LONGEST_SILENCE, stream.message()).await;
         if let Ok(Ok(Some(word))) = word {
-            connection.heard_at = Instant::now();
+            (connection.heard_at, self.pause) = (Instant::now(), CALL_TIMEOUT);
             return word.nudge;
         }
         self.connection = None;

@@ -8,21 +8,27 @@ use super::Line;
 
 type Deliver = dyn FnOnce(Vec<u8>, Option<Handle>) + Send;
 
+/// How a frame came.
+pub(crate) enum Way {
+    Grpc,
+    Udp,
+    Serial(Arc<Line>),
+}
+
 /// Sends a frame back the way that a meter's came. Dropping it is a refusal.
 pub(crate) struct Answer {
-    /// `None` for the network.
-    pub(super) line: Option<Arc<Line>>,
+    pub(super) way: Way,
     deliver: Box<Deliver>,
 }
 
 impl Answer {
     /// `deliver` is also told the meter, if its frame was a new record. Anyone can repeat an old one.
     pub(crate) fn new(
-        line: Option<Arc<Line>>,
+        way: Way,
         deliver: impl FnOnce(Vec<u8>, Option<Handle>) + Send + 'static,
     ) -> Self {
         Self {
-            line,
+            way,
             deliver: Box::new(deliver),
         }
     }

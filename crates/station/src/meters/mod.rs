@@ -22,7 +22,7 @@ use gridseal_store::{Format, file};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-pub(crate) use self::answer::Answer;
+pub(crate) use self::answer::{Answer, Way};
 use self::failures::Failures;
 use self::handovers::Handovers;
 use self::keys::Keys;
@@ -47,6 +47,8 @@ pub(crate) struct Meters {
     started: Instant,
     workers: Workers,
     open_records: mpsc::Sender<(Record, Answer)>,
+    /// Since when a group of records has been waiting for the disk, if one is.
+    storing_since: Mutex<Option<Instant>>,
     relays: Relays,
     handovers: Handovers,
     failures: Failures,
@@ -79,6 +81,7 @@ impl Meters {
             started: Instant::now(),
             workers: Workers::start()?,
             open_records,
+            storing_since: Mutex::default(),
             relays: Relays::default(),
             handovers: Handovers::default(),
             failures: Failures::start(station),

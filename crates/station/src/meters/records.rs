@@ -15,7 +15,7 @@ use gridseal_protocol::station::{Downlink, Extras, Record, SessionInfo};
 use gridseal_runtime::directory::ServedMeter;
 use tokio::sync::mpsc;
 
-use super::{Answer, Meters, polls};
+use super::{Answer, Meters, Way, polls};
 use crate::metrics;
 
 const MAX_GROUP: usize = 2048;
@@ -57,7 +57,10 @@ impl Meters {
             let not_taken = if deliveries.is_empty() {
                 Ok(Vec::new())
             } else {
-                self.station.admit_own(deliveries).await
+                *self.storing_since.lock() = Some(Instant::now());
+                let stored = self.station.admit_own(deliveries).await;
+                *self.storing_since.lock() = None;
+                stored
             };
             // The next group need not wait for these acks.
             let meters = self.clone();
@@ -226,9 +229,13 @@ impl Meters {
             more,
         };
         let handle = record.session.handle;
-        let poll_interval = match &answer.line {
-            Some(line) => line.interval_with(handle, Instant::now()),
-            None => self.poll_interval(),
+        // A meter on the radio has no stream. Any in its name was opened with an overheard record.
+        if !matches!(answer.way, Way::Grpc) {
+            self.station.mailbox.doorbells.remove(&meter.name);
+        }
+        let poll_interval = match &answer.way {
+            Way::Serial(line) => line.interval_with(handle, Instant::now()),
+            Way::Grpc | Way::Udp => self.poll_interval(),
         };
         let extras = Extras {
             receipt: receipt.as_deref(),

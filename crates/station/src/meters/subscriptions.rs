@@ -4,25 +4,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gridseal_link::Doorbell;
-use gridseal_protocol::Handle;
 use gridseal_protocol::station::SessionInfo;
+use gridseal_protocol::{Handle, Serial};
 use gridseal_runtime::directory::ServedMeter;
 
 use super::Meters;
 
 /// Commands, receipts and the registry's answers ring the bell. All else is found by looking this often.
 const LOOK_INTERVAL: Duration = Duration::from_secs(10);
+/// A station whose records wait longer than this for the disk must not seem well to idle meters.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
 
 pub(crate) struct Subscription {
     meters: Arc<Meters>,
     meter: Handle,
+    /// Of the certificate that opened it, so that a stolen key's stream ends with a renewal.
+    serial: Serial,
     bell: Doorbell,
 }
 
 impl Meters {
     /// In place of any that the meter has. `None` if there is no room.
     pub(crate) fn subscribe(self: &Arc<Self>, meter: Handle) -> Option<Subscription> {
-        let name = self.in_session(meter)?.1.name;
+        let (session, ServedMeter { name, .. }) = self.in_session(meter)?;
         let bells = &self.station.mailbox.doorbells;
         let bell = bells.install(name.clone(), self.max_subscriptions)?;
         // For what has come since the ack was made.
@@ -30,6 +34,7 @@ impl Meters {
         Some(Subscription {
             meters: self.clone(),
             meter,
+            serial: session.meter_serial,
             bell,
         })
     }
@@ -50,13 +55,17 @@ impl Meters {
 
 impl Subscription {
     /// Waits for the next look, and says whether something waits for the meter. `None` is the end:
-    /// the meter has subscribed again, or has no session.
+    /// the meter has gone another way or has no session, or the station is stuck.
     pub(crate) async fn next(&mut self) -> Option<bool> {
         tokio::time::timeout(LOOK_INTERVAL, self.bell.rung())
             .await
             .unwrap_or(Some(()))?;
         let meters = &self.meters;
         let (session, meter) = meters.in_session(self.meter)?;
+        let is_stuck = (meters.storing_since.lock()).is_some_and(|at| at.elapsed() > STUCK_AFTER);
+        if is_stuck || session.meter_serial != self.serial {
+            return None;
+        }
         Some(
             meters.relays.has_answer(self.meter)
                 || meters.station.mailbox.receipts.waits_for(&meter.name)

@@ -11,7 +11,7 @@ use gridseal_runtime::{Node, ResponseStream};
 use tokio::sync::oneshot;
 use tonic::{Request, Response};
 
-use crate::meters::{Answer, Meters};
+use crate::meters::{Answer, Meters, Way};
 
 const MAX_REQUEST: usize = 1024;
 
@@ -32,7 +32,9 @@ impl Frames {
     /// Also gives the meter, if `frame` proves which it is.
     async fn answer(&self, frame: &[u8]) -> Result<(Vec<u8>, Option<Handle>), Error> {
         let (sender, answered) = oneshot::channel();
-        let answer = Answer::new(None, move |frame, meter| drop(sender.send((frame, meter))));
+        let answer = Answer::new(Way::Grpc, move |frame, meter| {
+            drop(sender.send((frame, meter)))
+        });
         self.meters.receive(frame, answer);
         answered
             .await

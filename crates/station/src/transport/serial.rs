@@ -8,7 +8,7 @@ use gridseal_runtime::Node;
 use gridseal_serial::{DEFAULT_BAUD, Event};
 use tokio::sync::mpsc;
 
-use crate::meters::{Answer, Line, Meters};
+use crate::meters::{Answer, Line, Meters, Way};
 
 /// Answers that may wait for a line. Past that they are lost, as on the air, and meters repeat.
 const MAX_WAITING: usize = 32;
@@ -46,7 +46,7 @@ async fn serve(path: PathBuf, baud: u32, meters: Arc<Meters>) {
             let answers = answers.clone();
             meters.receive(
                 &frame,
-                Answer::new(Some(line.clone()), move |answer, _| {
+                Answer::new(Way::Serial(line.clone()), move |answer, _| {
                     drop(answers.try_send(answer))
                 }),
             );

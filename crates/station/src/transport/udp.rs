@@ -10,7 +10,7 @@ use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use crate::meters::{Answer, Meters};
+use crate::meters::{Answer, Meters, Way};
 
 /// Room for a burst. The kernel grants no more than `net.core.rmem_max`.
 const RECEIVE_BUFFER: usize = 8 << 20;
@@ -69,7 +69,7 @@ pub(crate) async fn serve(socket: Socket, meters: Arc<Meters>) {
             let socket = socket.clone();
             meters.receive(
                 frame,
-                Answer::new(None, move |answer, _| socket.answer(&request, &answer)),
+                Answer::new(Way::Udp, move |answer, _| socket.answer(&request, &answer)),
             );
         }
     }
