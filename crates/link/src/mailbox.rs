@@ -124,7 +124,7 @@ pub fn put(txn: &mut Txn, supplier: &str, meter: &str, command: &SignedCommand) 
     }
     if held.len() == MAX_PER_METER {
         return Err(Error::Full(format!(
-            "{MAX_PER_METER} commands are already waiting for this meter; let some run or expire first"
+            "{MAX_PER_METER} commands are already waiting for this meter; cancel some, or let them run or expire"
         )));
     }
     if let Some(held) = withdrawals::admit(txn, supplier, meter, command)? {

@@ -13,6 +13,7 @@ use gridseal_runtime::Revocations;
 use gridseal_runtime::directory::METERS;
 use gridseal_runtime::{Node, audit};
 use gridseal_store::Txn;
+use tokio::time::{Instant, timeout_at};
 
 use super::safeguards::{self, NEVER_DISCONNECT, Safeguards, can_cut_supply};
 use super::{AWAITING, METERS_PER_TRANSACTION, cancel, command_key, save};
@@ -20,7 +21,7 @@ use crate::Provider;
 
 const DEFAULT_LIFETIME: u64 = 86_400;
 const MAX_LIFETIME: u64 = 90 * 86_400;
-const DIRECTORY_LAG: Duration = Duration::from_secs(1);
+const DIRECTORY_LAG: Duration = Duration::from_secs(3);
 
 /// An enrolled meter of this provider.
 #[derive(Clone)]
@@ -130,15 +131,7 @@ impl Provider {
             .target
             .clone()
             .ok_or_else(|| Error::missing("meter` or `group"))?;
-        let mut updates = self.directory.updates();
-        let meters = match self.recipients(&target).await {
-            // A meter that has only just enrolled may not be in the directory yet.
-            Err(Error::NotFound(_)) => {
-                let _ = tokio::time::timeout(DIRECTORY_LAG, updates.changed()).await;
-                self.recipients(&target).await
-            }
-            found => found,
-        }?;
+        let meters = self.recipients_soon(&target).await?;
         let is_spared = |meter: &&Recipient| meter.never_disconnect && can_cut_supply(body);
         let spared = meters.iter().filter(is_spared).count() as u64;
         if spared > 0 && matches!(target, Target::Meter(_)) {
@@ -181,6 +174,18 @@ impl Provider {
             self.mailbox.announce();
         }
         Ok(())
+    }
+
+    /// A meter that has only just enrolled may not be in the directory yet.
+    async fn recipients_soon(&self, target: &Target) -> Result<Vec<Recipient>> {
+        let (mut updates, deadline) = (self.directory.updates(), Instant::now() + DIRECTORY_LAG);
+        loop {
+            let found = self.recipients(target).await;
+            let may_come = matches!(found, Err(Error::NotFound(_))) && Instant::now() < deadline;
+            if !may_come || matches!(timeout_at(deadline, updates.changed()).await, Ok(Err(_))) {
+                return found;
+            }
+        }
     }
 
     /// The enrolled meters that `target` names.
