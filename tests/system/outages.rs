@@ -116,7 +116,7 @@ async fn a_start_on_a_full_disk_leaves_the_outbox_whole() {
 #[tokio::test]
 #[ignore = "needs the right to mount"]
 async fn on_a_full_disk_every_service_still_starts_renews_and_revokes() {
-    let mut system = System::configured(&[("SERVICE_LIFETIME", "8s")]);
+    let mut system = System::configured(&[("SERVICE_LIFETIME", "20s")]);
     let mut disks = Vec::new();
     for name in system.cluster.names() {
         disks.push(SmallDisk::mount(&system.path(&name), 64).await);

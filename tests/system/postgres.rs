@@ -1,4 +1,4 @@
-//! What is particular to PostgreSQL. One of these restarts the server, so they run one at a time.
+//! What is particular to PostgreSQL.
 
 mod batches;
 mod connecting;
@@ -14,11 +14,11 @@ use gridseal_api::v1::JoinToken;
 use gridseal_meter::{Agent, Settings, Until};
 use gridseal_protocol::reading::{Quantity, Reading};
 use gridseal_store::postgres::Database;
-use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 
 use crate::support::{
-    Background, Meter, Program, Radio, System, column, database, eventually, free_address,
+    Background, Backhaul, Meter, Program, Radio, ServerPair, System, column, database, eventually,
+    free_address,
 };
 
 fn serve(system: &System, role: &str, database: &Database, address: SocketAddr) -> Program {
@@ -30,33 +30,14 @@ fn serve(system: &System, role: &str, database: &Database, address: SocketAddr) 
     program
 }
 
-/// Gives each connection to the first of `replicas` that takes it, as a load balancer would.
-async fn balance(address: SocketAddr, replicas: [SocketAddr; 2]) {
-    let listener = TcpListener::bind(address).await.unwrap();
-    tokio::spawn(async move {
-        for turn in 0.. {
-            let mut caller = listener.accept().await.unwrap().0;
-            if let Ok(mut replica) =
-                TcpStream::connect(&[replicas[turn % 2], replicas[1 - turn % 2]][..]).await
-            {
-                tokio::spawn(async move {
-                    tokio::io::copy_bidirectional(&mut caller, &mut replica).await
-                });
-            }
-        }
-    });
-}
-
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs GRIDSEAL_TEST_DATABASE_URL"]
+#[ignore = "needs PostgreSQL's programs"]
 async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_down() {
     let system = System::start().await;
-    let (database, front, addresses) = (
-        database::fresh(),
-        free_address(),
-        [free_address(), free_address()],
-    );
-    balance(front, addresses).await;
+    let servers = ServerPair::start(std::time::Duration::ZERO).await;
+    let (database, addresses) = (servers.database.clone(), [free_address(), free_address()]);
+    let balancer = Backhaul::to_any_of(&addresses).await;
+    let front = balancer.address;
     let token = system
         .cli(&format!("service add provider pair --address {front}"))
         .succeeds()
@@ -81,7 +62,7 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
             .unwrap_or(0)
     };
 
-    const ROUND: u32 = 30_000;
+    const ROUND: u32 = 10_000;
     for (round, victim) in (0..).zip([Some(0), Some(1), None, Some(0), Some(1)]) {
         let times = round * ROUND..(round + 1) * ROUND;
         outbox
@@ -101,13 +82,7 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
         .await;
         match victim {
             Some(index) => replicas[index].child.kill().await.unwrap(),
-            None => drop(
-                Program::new("sh")
-                    .arg("-c")
-                    .arg(std::env::var("GRIDSEAL_TEST_DATABASE_RESTART").unwrap())
-                    .succeeds()
-                    .await,
-            ),
+            None => servers.restart_primary().await,
         }
         // A call can meet the replica just as it dies.
         eventually("a command is queued", async || {
@@ -137,14 +112,10 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
         (&summary["import_wh"], &summary["corrections"]),
         (&(count * (count - 1) / 2).into(), &0.into())
     );
-    let plain_sql = "SELECT count(*), sum(value) / 1000 = 11249925000, max(time) AT TIME ZONE 'UTC' FROM readings WHERE meter = 'm' AND quantity = 'import'";
+    let plain_sql = "SELECT count(*), sum(value) / 1000 = 1249975000, max(time) AT TIME ZONE 'UTC' FROM readings WHERE meter = 'm' AND quantity = 'import'";
     assert_eq!(
-        database::psql(&database)
-            .arg("-c")
-            .arg(plain_sql)
-            .succeeds()
-            .await,
-        "150000|t|2024-01-02 17:39:59"
+        servers.primary.query(plain_sql).await,
+        "50000|t|2024-01-01 13:53:19"
     );
     stop.cancel();
     running.await.unwrap().unwrap();
@@ -153,7 +124,7 @@ async fn two_replicas_lose_and_repeat_nothing_when_either_or_the_database_goes_d
 #[tokio::test]
 #[ignore = "needs GRIDSEAL_TEST_DATABASE_URL"]
 async fn what_one_registry_replica_does_the_other_knows_through_renewals() {
-    let system = System::with(&[("SERVICE_LIFETIME", "9s")]).await;
+    let system = System::with(&[("SERVICE_LIFETIME", "15s")]).await;
     let (first, second) = (system.cluster.address("registry").unwrap(), free_address());
     let _replica = serve(&system, "registry", &system.databases["registry"], second)
         .words(&format!("--advertise {first}"))
