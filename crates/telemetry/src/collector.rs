@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use opentelemetry_otlp::{WithHttpConfig, WithTonicConfig};
 use tonic::transport::{Certificate, ClientTlsConfig};
 
@@ -49,8 +49,13 @@ impl Collector {
             }
         };
         if let Some(path) = collector.setting("CERTIFICATE") {
-            let failure = || format!("cannot use {path}, given as OTEL_EXPORTER_OTLP_CERTIFICATE");
-            collector.roots = Some(read_roots(&path).with_context(failure)?);
+            // Readings matter more than telemetry, so the service starts all the same.
+            match read_roots(&path) {
+                Ok(roots) => collector.roots = Some(roots),
+                Err(error) => {
+                    tracing::warn!(path, %error, "cannot use OTEL_EXPORTER_OTLP_CERTIFICATE");
+                }
+            }
         }
         Ok(Some(collector))
     }
