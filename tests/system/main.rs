@@ -52,3 +52,4 @@ mod stream;
 mod support;
 mod telemetry;
 mod usage;
+mod vectors;

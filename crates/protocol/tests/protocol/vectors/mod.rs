@@ -1,6 +1,7 @@
 //! `vectors.json`. Each value is computed from the documented formula, and each frame is then
 //! required of the library. Run with `GRIDSEAL_WRITE_VECTORS=1` to add to the file.
 
+mod enrolment;
 mod han;
 mod sealing;
 mod services;
@@ -45,6 +46,8 @@ fn the_committed_vectors_are_what_the_formulas_and_the_library_give() {
         ("command", services::command()),
         ("link", services::link()),
         ("relay", services::relay()),
+        ("enrolment", enrolment::enrolment()),
+        ("renewal", enrolment::renewal()),
         ("han", han::han()),
     ];
     let in_hex = |notes: Notes| {

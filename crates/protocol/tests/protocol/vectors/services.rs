@@ -239,20 +239,32 @@ pub(super) fn link() -> Notes {
 }
 
 pub(super) fn relay() -> Notes {
-    let (mut notes, mut ca) = (Notes::default(), Authority::new(1));
+    let mut ca = Authority::new(1);
     let meter = ca.credential(Entity::Meter, "flat-12", Purpose::Suite(Suite::Peas));
+    let bodies = ["renew", "renewed"].map(Bytes::from);
+    relay_exchange("relay", &meter, &ca.public, bodies)
+}
+
+/// A request and its answer around the two bodies. The ephemeral keys follow from `name`.
+pub(super) fn relay_exchange(
+    name: &str,
+    meter: &Credential,
+    ca: &CaPublicKey,
+    [question, body]: [Bytes; 2],
+) -> Notes {
+    let mut notes = Notes::default();
     let (d_m, d_r) = (
-        notes.put("d_m", private(&meter)),
+        notes.put("d_m", private(meter)),
         notes.put("d_r", sample("registry", 32)),
     );
     let (e, f) = (
-        notes.put("e", sample("relay e", 32)),
-        notes.put("f", sample("relay f", 32)),
+        notes.put("e", sample(&format!("{name} e"), 32)),
+        notes.put("f", sample(&format!("{name} f"), 32)),
     );
     let (q_r, question, body) = (
         notes.put("Q_r", public(&d_r)),
-        notes.put("request_body", "renew"),
-        notes.put("answer_body", "renewed"),
+        notes.put("request_body", question),
+        notes.put("answer_body", body),
     );
     let transcript =
         |request: &[u8], answer: &[u8]| hash("relay/transcript", &[&q_r, request, answer]);
@@ -289,11 +301,11 @@ pub(super) fn relay() -> Notes {
         SecretKey::from_bytes(&d_r).unwrap(),
         &mut scripted(&[&e, &f]),
     );
-    let asking = relay::Asking::new(&meter, &registry.public_key(), &question, rng).unwrap();
+    let asking = relay::Asking::new(meter, &registry.public_key(), &question, rng).unwrap();
     assert_eq!(asking.request(), notes.put("request", &request));
     let verified = relay::Unverified::parse(&request, &registry)
         .unwrap()
-        .verify(&ca.public)
+        .verify(ca)
         .unwrap();
     assert_eq!(
         verified.answer(&body, rng).unwrap(),
