@@ -1,5 +1,7 @@
 //! The benchmarks run to their end. How fast is not for a test to say.
 
+use serde_json::Value;
+
 use crate::support::{GRIDSEAL, Program, column};
 
 #[tokio::test]
@@ -57,6 +59,34 @@ async fn the_steady_state_has_a_time_for_each_round_and_a_cost_for_each_service(
         "{steady}"
     );
     assert_eq!(steady["summary"]["store"], "sled");
+}
+
+#[tokio::test]
+#[ignore = "needs mosquitto and ss"]
+async fn a_meter_day_is_the_sum_of_its_parts_in_both_protocols() {
+    let bench = Program::new(GRIDSEAL).words("bench day --delay 1m,15m");
+    let report = bench.json().await;
+    let (parts, days) = (report["parts"].as_array().unwrap(), &report["days"]);
+    let figure = |row: &Value, name: &str| row[name].as_u64().unwrap();
+    let protocols = column(days, "protocol");
+    assert_eq!(protocols, ["gridseal", "mqtt", "gridseal", "mqtt"]);
+    for (day, idle) in std::iter::zip(days.as_array().unwrap(), [1344, 1344, 0, 0]) {
+        let own = parts.iter().filter(|it| it["protocol"] == day["protocol"]);
+        let times = |part: &Value| part["times_a_day"].as_u64().unwrap_or(idle);
+        let sum: u64 = own.map(|it| times(it) * figure(it, "ip_bytes")).sum();
+        assert_eq!(figure(day, "ip_bytes"), sum, "{report}");
+    }
+    let part = |protocol: &str, name: &str| {
+        let is_it = |it: &&Value| it["protocol"] == protocol && it["part"] == name;
+        parts.iter().find(is_it).unwrap()
+    };
+    // A busy machine can only add to these.
+    let ours = part("gridseal", "96 readings");
+    assert!(figure(ours, "packets_up") >= 96, "{report}");
+    // Each is a PUBLISH of 24 bytes in a TLS record of 22 more, and TCP's ack of the PUBACK.
+    let theirs = part("mqtt", "96 readings");
+    assert!(figure(theirs, "bytes_up") >= 96 * 46, "{report}");
+    assert!(figure(theirs, "packets_up") >= 96 * 2, "{report}");
 }
 
 mod postgres {

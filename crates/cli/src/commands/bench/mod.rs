@@ -1,6 +1,7 @@
 //! Measuring the system.
 
 mod bills;
+mod day;
 mod fleet;
 mod frames;
 mod handshake;
@@ -23,6 +24,9 @@ pub(crate) enum Command {
     /// Start a system of its own, and time a fleet's bills and its completeness report
     #[command(after_help = "Example:\n  gridseal bench bills --meters 1000 --days 31")]
     Bills(bills::Options),
+    /// Count the bytes and packets of a meter's day, beside MQTT on mutual TLS; needs mosquitto and ss
+    #[command(after_help = "Example:\n  gridseal bench day --delay 30s,5m")]
+    Day(day::Options),
     /// Write fresh handshake frames, as JSON for ghz; send them within 30 seconds
     #[command(after_help = "Example:\n  gridseal bench frames --dir bench --output frames.json")]
     Frames(frames::Options),
@@ -37,6 +41,7 @@ pub(crate) async fn run(
         Command::Handshake(options) => handshake::run(&options, output),
         Command::Fleet(options) => fleet::run(options, output).await,
         Command::Bills(options) => bills::run(options, output).await,
+        Command::Day(options) => day::run(options, output).await,
         Command::Frames(options) => frames::run(options, &connect.await?).await,
     }
 }
