@@ -214,6 +214,15 @@ impl Connection {
         Ok(providers)
     }
 
+    /// A channel to each of [`Connection::providers`].
+    pub(crate) async fn provider_channels(&self, only: Option<&str>) -> Result<Vec<Channel>> {
+        let mut channels = Vec::new();
+        for provider in self.providers(only).await? {
+            channels.push(self.channel(&provider).await?);
+        }
+        Ok(channels)
+    }
+
     /// A channel to the provider called `chosen`, or else to the meter's own.
     pub async fn provider_of(&self, meter: &str, chosen: Option<&str>) -> Result<Channel> {
         let owner = match (chosen.or(self.scope()), self.registry().await) {

@@ -63,17 +63,23 @@ pub(crate) struct Customer {
     pub(crate) is_retired: bool,
 }
 
+/// The providers that the meter has left since `from`, which hold part of its use.
+pub(crate) fn former_providers(meter: &Meter, from: Option<u32>) -> Vec<&str> {
+    let present = meter.settings.as_ref().map(|settings| &settings.provider);
+    (meter.former_providers.iter())
+        .filter(|former| Some(&former.name) != present && usage::unix(former.leave_time) > from)
+        .map(|former| former.name.as_str())
+        .collect()
+}
+
 /// Says on stderr if part of `period` is at a provider that the meter has left.
 pub(crate) fn mention_former_provider(meter: &Meter, period: &Period) -> Result<()> {
     let from = usage::unix(period.range()?.unwrap_or_default().start);
-    let settings = meter.settings.clone().unwrap_or_default();
-    for former in &meter.former_providers {
-        if former.name != settings.provider && usage::unix(former.leave_time) > from {
-            let (meter, former) = (names::quote(&settings.name), &former.name);
-            eprintln!(
-                "{meter} has changed provider; for its earlier use, name it and add --provider {former}"
-            );
-        }
+    for former in former_providers(meter, from) {
+        let meter = names::quote(meter.settings.as_ref().map_or("", |it| &it.name));
+        eprintln!(
+            "{meter} has changed provider; for its earlier use, name it and add --provider {former}"
+        );
     }
     Ok(())
 }

@@ -185,3 +185,8 @@ pub(crate) fn local_time(seconds: u32, zone: &TimeZone) -> Value {
 pub(crate) fn watt_hours(milliwatt_hours: u64) -> u64 {
     milliwatt_hours.saturating_add(500) / 1000
 }
+
+/// The same for a difference.
+pub(crate) fn net_watt_hours(milliwatt_hours: i128) -> i64 {
+    (milliwatt_hours + 500).div_euclid(1000) as i64
+}

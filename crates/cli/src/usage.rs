@@ -37,6 +37,10 @@ pub(crate) struct Row {
 }
 
 impl Row {
+    pub(crate) fn amount(&self, quantity: Quantity) -> Amount {
+        self.amounts.get(&quantity).copied().unwrap_or_default()
+    }
+
     /// Adds the same period of other meters.
     pub(crate) fn add(&mut self, other: Self) {
         self.meters += other.meters;

@@ -76,7 +76,7 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
 
 /// A mistyped name must not pass for a meter without alarms. A scoped login cannot tell one from a
 /// former customer.
-async fn check_known(connection: &Connection, name: String) -> Result<()> {
+pub(crate) async fn check_known(connection: &Connection, name: String) -> Result<()> {
     if let (None, Ok(mut registry)) = (connection.scope(), connection.registry().await) {
         registry.get_meter(GetMeterRequest { name }).await?;
     }
@@ -138,13 +138,17 @@ async fn watch(
     super::watch::keep_following(connection, provider, follow).await
 }
 
+pub(crate) fn kind(alarm: &Alarm) -> String {
+    match alarm.kind() {
+        AlarmKind::Unspecified => format!("code-{}", alarm.code),
+        kind => names::of_variant(kind),
+    }
+}
+
 fn row(provider: &str, alarm: &Alarm) -> Value {
     json!({
         "time": output::time(alarm.time),
-        "kind": match alarm.kind() {
-            AlarmKind::Unspecified => format!("code-{}", alarm.code),
-            kind => names::of_variant(kind),
-        },
+        "kind": kind(alarm),
         "meter": alarm.meter,
         "station": alarm.station,
         "provider": provider,

@@ -112,26 +112,65 @@ async fn check_known(connection: &Connection, services: [&Option<String>; 2]) ->
     Ok(())
 }
 
+/// A meter, and what its provider says of it, if that has answered.
+pub(crate) struct Seen {
+    pub(crate) meter: Meter,
+    pub(crate) last: Option<LastSeen>,
+}
+
+impl Seen {
+    pub(crate) fn time(&self) -> Option<prost_types::Timestamp> {
+        self.last.as_ref()?.time
+    }
+
+    pub(crate) fn is_silent(&self) -> Option<bool> {
+        // Nothing is expected of a meter that is revoked, or whose device is being replaced.
+        let is_expected = matches!(
+            self.meter.standing(),
+            Standing::Enrolled | Standing::Expired
+        );
+        Some(self.last.as_ref()?.silent && is_expected)
+    }
+}
+
 /// Asks each meter's provider when it last heard from the meter.
-pub(super) struct Providers<'a> {
+pub(crate) struct Providers<'a> {
     connection: &'a Connection,
     /// Otherwise one that does not answer gets a warning, and its meters no `last_seen`.
     must_answer: bool,
     /// `None` for one that has not answered.
     channels: HashMap<String, Option<Channel>>,
+    /// Those that have not been shown yet.
+    pub(crate) warnings: Vec<String>,
 }
 
 impl<'a> Providers<'a> {
-    pub(super) fn new(connection: &'a Connection, must_answer: bool) -> Self {
+    pub(crate) fn new(connection: &'a Connection, must_answer: bool) -> Self {
         Self {
             connection,
             must_answer,
             channels: HashMap::new(),
+            warnings: Vec::new(),
         }
     }
 
     /// Each meter's [`row`], with `last_seen` and `silent`.
     pub(super) async fn rows(&mut self, meters: Vec<Meter>) -> Result<Vec<Value>> {
+        let meters = self.look_up(meters).await?;
+        for warning in self.warnings.drain(..) {
+            eprintln!("warning: {warning}");
+        }
+        let with_last_seen = |seen: Seen| {
+            let activity = [
+                ("last_seen", output::time(seen.time())),
+                ("silent", seen.is_silent().into()),
+            ];
+            row(seen.meter, activity)
+        };
+        Ok(meters.into_iter().map(with_last_seen).collect())
+    }
+
+    pub(crate) async fn look_up(&mut self, meters: Vec<Meter>) -> Result<Vec<Seen>> {
         let mut by_provider = HashMap::<_, Vec<_>>::new();
         for settings in meters.iter().flat_map(|meter| &meter.settings) {
             by_provider
@@ -148,20 +187,11 @@ impl<'a> Providers<'a> {
                     .map(|answer| (answer.meter.clone(), answer)),
             );
         }
-        let with_last_seen = |meter: Meter| {
-            let seen = meter
-                .settings
-                .as_ref()
-                .and_then(|settings| seen.get(&settings.name));
-            // Nothing is expected of a meter that is revoked, or whose device is being replaced.
-            let is_expected = matches!(meter.standing(), Standing::Enrolled | Standing::Expired);
-            let activity = [
-                ("last_seen", output::time(seen.and_then(|seen| seen.time))),
-                ("silent", seen.map(|seen| seen.silent && is_expected).into()),
-            ];
-            row(meter, activity)
+        let join = |meter: Meter| Seen {
+            last: (meter.settings.as_ref()).and_then(|settings| seen.remove(&settings.name)),
+            meter,
         };
-        Ok(meters.into_iter().map(with_last_seen).collect())
+        Ok(meters.into_iter().map(join).collect())
     }
 
     async fn ask_or_warn(&mut self, provider: &str, meters: Vec<String>) -> Result<Vec<LastSeen>> {
@@ -174,7 +204,7 @@ impl<'a> Providers<'a> {
             .context("it does not answer")
             .flatten()
             .unwrap_or_else(|error| {
-                eprintln!("warning: {}", describe(&error.context(about())));
+                self.warnings.push(describe(&error.context(about())));
                 self.channels.insert(provider.to_owned(), None);
                 Vec::new()
             }))

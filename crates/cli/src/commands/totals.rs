@@ -14,10 +14,10 @@ use tonic::transport::Channel;
 
 use crate::arguments::Period;
 use crate::output::{self, Output, watt_hours};
-use crate::usage::{self, Amount, Row, Rows};
+use crate::usage::{self, Row, Rows};
 use crate::{Connection, customers, pages};
 
-const ENERGY: [Quantity; 2] = [Quantity::Import, Quantity::Export];
+pub(crate) const ENERGY: [Quantity; 2] = [Quantity::Import, Quantity::Export];
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("meters").required(true))]
@@ -79,9 +79,9 @@ fn quantity(text: &str) -> Result<Quantity> {
 
 pub(super) async fn run(options: Options, connection: &Connection, output: Output) -> Result<()> {
     let zone = &options.period.timezone;
-    let mut calendar = Calendar::of_several(options.interval.0, options.interval.1, zone.clone());
+    let calendar = Calendar::of_several(options.interval.0, options.interval.1, zone.clone());
     let quantities: Vec<_> = ENERGY.into_iter().chain(options.quantity.clone()).collect();
-    let mut request = StreamUsageRequest {
+    let request = StreamUsageRequest {
         meters: options.meter.iter().cloned().collect(),
         group: options.group.clone().unwrap_or_default(),
         station: options.station.clone().unwrap_or_default(),
@@ -97,50 +97,22 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
         "a name cannot be empty"
     );
 
-    let mut sources = Vec::new();
-    for provider in providers(&options, connection).await? {
-        sources.push((provider, request.clone()));
-    }
-    if let Some(head) = &options.head {
-        request = StreamUsageRequest {
-            meters: vec![head.clone()],
-            group: String::new(),
-            station: String::new(),
-            except_meter: String::new(),
-            ..request
-        };
-        sources.push((connection.provider_of(head, None).await?, request));
-    }
-    if sources.len() > 1
-        && (sources[0].1.range).is_none_or(|r| r.start.is_none() || r.end.is_none())
-    {
-        close_range(&mut sources, &mut calendar).await?;
-    }
-    let mut streams = Vec::new();
-    for (provider, request) in sources {
-        streams.push(Rows::open(provider, request).await?);
-    }
-    let mut head = options.head.as_ref().and_then(|_| streams.pop());
-
+    let providers = providers(&options, connection).await?;
+    let mut totals = Totals::open(connection, providers, request, calendar).await?;
     let mut list = output.list("totals");
-    while let Some(homes) = next_sum(&mut streams).await? {
-        let head = match &mut head {
-            Some(head) => Some(head.next().await?.unwrap_or_default()),
-            None => None,
-        };
+    while let Some((homes, head)) = totals.next().await? {
         if homes.meters > 0 || head.as_ref().is_some_and(|head| head.meters > 0) {
             let mut row = fields(&homes, &quantities, zone, output);
-            row.extend(head.iter().flat_map(|head| loss(head, &homes)));
+            row.extend(
+                head.iter()
+                    .flat_map(|head| Balance::of(head, &homes).fields()),
+            );
             list.push(&row.into())?;
         }
     }
     list.finish()?;
-    let incomplete = streams
-        .iter()
-        .chain(&head)
-        .flat_map(|rows| &rows.incomplete_meters);
-    let incomplete: Vec<_> = incomplete
-        .map(|name| gridseal_api::names::quote(name))
+    let incomplete: Vec<_> = (totals.incomplete_meters().into_iter())
+        .map(gridseal_api::names::quote)
         .collect();
     if !incomplete.is_empty() {
         eprintln!(
@@ -177,11 +149,70 @@ async fn providers(options: &Options, connection: &Connection) -> Result<Vec<Cha
             "no meter matches; `gridseal meter list` shows the meters and their groups"
         );
     }
-    let mut channels = Vec::new();
-    for provider in connection.providers(only).await? {
-        channels.push(connection.channel(&provider).await?);
+    connection.provider_channels(only).await
+}
+
+/// The sums of all providers, and beside them the use of the head meter, if there is one.
+pub(crate) struct Totals {
+    homes: Vec<Rows>,
+    head: Option<Rows>,
+}
+
+impl Totals {
+    /// The head is the request's `except_meter`. `calendar` has the request's periods.
+    pub(crate) async fn open(
+        connection: &Connection,
+        providers: Vec<Channel>,
+        request: StreamUsageRequest,
+        mut calendar: Calendar,
+    ) -> Result<Self> {
+        let mut sources: Vec<_> = (providers.into_iter())
+            .map(|provider| (provider, request.clone()))
+            .collect();
+        let has_head = !request.except_meter.is_empty();
+        if has_head {
+            let provider = connection.provider_of(&request.except_meter, None).await?;
+            let request = StreamUsageRequest {
+                meters: vec![request.except_meter.clone()],
+                group: String::new(),
+                station: String::new(),
+                except_meter: String::new(),
+                ..request
+            };
+            sources.push((provider, request));
+        }
+        if sources.len() > 1
+            && (sources[0].1.range).is_none_or(|r| r.start.is_none() || r.end.is_none())
+        {
+            close_range(&mut sources, &mut calendar).await?;
+        }
+        let mut homes = Vec::new();
+        for (provider, request) in sources {
+            homes.push(Rows::open(provider, request).await?);
+        }
+        let head = homes.pop_if(|_| has_head);
+        Ok(Self { homes, head })
     }
-    Ok(channels)
+
+    /// The next period of the homes, and of the head.
+    pub(crate) async fn next(&mut self) -> Result<Option<(Row, Option<Row>)>> {
+        let Some(homes) = next_sum(&mut self.homes).await? else {
+            return Ok(None);
+        };
+        let head = match &mut self.head {
+            Some(head) => Some(head.next().await?.unwrap_or_default()),
+            None => None,
+        };
+        Ok(Some((homes, head)))
+    }
+
+    /// Some of the meters whose use is partly missing.
+    pub(crate) fn incomplete_meters(&self) -> Vec<&str> {
+        (self.homes.iter().chain(&self.head))
+            .flat_map(|rows| &rows.incomplete_meters)
+            .map(String::as_str)
+            .collect()
+    }
 }
 
 /// Closes open ends where the data of all `sources` ends, so that they give the same periods.
@@ -233,17 +264,13 @@ async fn next_sum(providers: &mut [Rows]) -> Result<Option<Row>> {
     Ok(sum)
 }
 
-fn amount(row: &Row, quantity: Quantity) -> Amount {
-    row.amounts.get(&quantity).copied().unwrap_or_default()
-}
-
 fn fields(
     row: &Row,
     quantities: &[Quantity],
     zone: &TimeZone,
     output: Output,
 ) -> Map<String, Value> {
-    let [import, export] = ENERGY.map(|quantity| amount(row, quantity).value);
+    let [import, export] = ENERGY.map(|quantity| row.amount(quantity).value);
     let mut fields = Map::from_iter([
         ("start".into(), output::local_time(row.times.start, zone)),
         ("import_wh".into(), watt_hours(import).into()),
@@ -257,30 +284,45 @@ fn fields(
         fields.insert("export_milliwatt_hours".into(), export.into());
     }
     for quantity in quantities {
-        fields.extend(amount(row, *quantity).fields(*quantity));
+        fields.extend(row.amount(*quantity).fields(*quantity));
     }
     fields
 }
 
-/// What the head meter counted and the homes did not is loss only if none of their use is missing.
-fn loss(head: &Row, homes: &Row) -> [(String, Value); 3] {
-    let is_whole = |row: &Row| ENERGY.iter().all(|q| amount(row, *q).missing_seconds == 0);
-    let net = |row: &Row| {
-        let [import, export] = ENERGY.map(|quantity| i128::from(amount(row, quantity).value));
-        import - export
-    };
-    let show = |milliwatt_hours: i128, is_known: bool| {
-        Value::from(is_known.then(|| (milliwatt_hours + 500).div_euclid(1000) as i64))
-    };
-    let difference = net(head) - net(homes);
-    [
-        ("head_wh".into(), show(net(head), is_whole(head))),
-        ("unaccounted_wh".into(), show(difference, is_whole(head))),
-        (
-            "loss_wh".into(),
-            show(difference, is_whole(head) && is_whole(homes)),
-        ),
-    ]
+/// A feeder's head meter against its homes, in milliwatt-hours of import less export.
+#[derive(Clone, Copy)]
+pub(crate) struct Balance {
+    pub(crate) head: Option<i128>,
+    /// What the head meter counted and the homes did not.
+    pub(crate) unaccounted: Option<i128>,
+    /// That is loss only if none of their use is missing.
+    pub(crate) loss: Option<i128>,
+}
+
+impl Balance {
+    pub(crate) fn of(head: &Row, homes: &Row) -> Self {
+        let is_whole = |row: &Row| ENERGY.iter().all(|q| row.amount(*q).missing_seconds == 0);
+        let net = |row: &Row| {
+            let [import, export] = ENERGY.map(|quantity| i128::from(row.amount(quantity).value));
+            import - export
+        };
+        let head = is_whole(head).then(|| net(head));
+        let unaccounted = head.map(|head| head - net(homes));
+        Self {
+            head,
+            unaccounted,
+            loss: unaccounted.filter(|_| is_whole(homes)),
+        }
+    }
+
+    fn fields(self) -> [(String, Value); 3] {
+        [
+            ("head_wh", self.head),
+            ("unaccounted_wh", self.unaccounted),
+            ("loss_wh", self.loss),
+        ]
+        .map(|(name, energy)| (name.into(), energy.map(output::net_watt_hours).into()))
+    }
 }
 
 #[cfg(test)]

@@ -14,12 +14,16 @@ use tokio_util::io::ReaderStream;
 
 use super::Console;
 use super::meter::Choice;
-use super::usage::Window;
+use super::window::{View, When, Window};
 use crate::customers::Customer;
 
 /// The readings of the chosen window, or all of them if no date is chosen.
-pub(super) async fn csv(State(console): State<Console>, Query(choice): Query<Choice>) -> Response {
-    match export(&console, &choice).await {
+pub(super) async fn csv(
+    State(console): State<Console>,
+    Query(choice): Query<Choice>,
+    Query(when): Query<When>,
+) -> Response {
+    match export(&console, &choice, &when).await {
         Ok(file) => {
             let name = choice.name.replace(
                 |letter: char| !letter.is_ascii_alphanumeric() && letter != '-',
@@ -43,11 +47,11 @@ pub(super) async fn csv(State(console): State<Console>, Query(choice): Query<Cho
 }
 
 /// Into a temporary file first, so that a failure half way is not taken for a whole download.
-async fn export(console: &Console, choice: &Choice) -> Result<std::fs::File> {
+async fn export(console: &Console, choice: &Choice, when: &When) -> Result<std::fs::File> {
     let mut options = ExportOptions::new(ExportFormat::Csv, time::now().try_into()?);
     options.zone = console.zone.clone();
-    let times = match choice.date()? {
-        Some(date) => Window::around(date, choice.view, &console.zone)?.times(),
+    let times = match when.date()? {
+        Some(date) => Window::around(date, when.view.unwrap_or(View::Week), &console.zone)?.times(),
         None => 0..u32::MAX,
     };
     let meter = Customer::named(

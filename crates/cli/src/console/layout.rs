@@ -1,19 +1,21 @@
 //! The frame of every page, and the parts that pages share.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
+use std::future::ready;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use axum::body::Body;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
-use futures_util::{StreamExt, stream};
-use gridseal_api::names;
-use gridseal_api::v1::{Alarm, AlarmKind, Standing};
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, stream};
 use gridseal_process::describe;
 use maud::{DOCTYPE, Markup, html};
 
-use super::{Console, text};
+use super::text;
+use crate::Connection;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -21,14 +23,31 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub(super) enum Section {
     Overview,
     Meters,
+    Energy,
+    Alarms,
 }
 
-/// Sends the frame at once, with a sign of loading that the content hides when it comes.
+/// What to say while a part of a page is awaited, and the part.
+pub(super) type Part = (&'static str, BoxFuture<'static, Result<Markup>>);
+
 pub(super) fn page(
     title: &str,
     section: Section,
     content: impl Future<Output = Result<Markup>> + Send + 'static,
 ) -> Response {
+    page_in_parts(title, section, vec![quick_part(content)])
+}
+
+/// A part that is late only if a service is in trouble.
+pub(super) fn quick_part(content: impl Future<Output = Result<Markup>> + Send + 'static) -> Part {
+    let limited = tokio::time::timeout(PATIENCE, content).map(|outcome| {
+        outcome.map_err(|_| anyhow!("a service does not answer; check `gridseal status`"))?
+    });
+    ("Loading…", limited.boxed())
+}
+
+/// Sends the frame at once, and then each part, which hides the sign of loading before it.
+pub(super) fn page_in_parts(title: &str, section: Section, parts: Vec<Part>) -> Response {
     let current = |link: Section| (link == section).then_some("page");
     let frame = html! {
         (DOCTYPE)
@@ -44,17 +63,25 @@ pub(super) fn page(
             nav aria-label="Main" {
                 a href="./" aria-current=[current(Section::Overview)] { "Overview" }
                 a href="meters" aria-current=[current(Section::Meters)] { "Meters" }
+                a href="energy" aria-current=[current(Section::Energy)] { "Energy" }
+                a href="alarms" aria-current=[current(Section::Alarms)] { "Alarms" }
             }
         }
-        p.loading role="status" { "Loading…" }
+        (maud::PreEscaped("<main id=\"content\">"))
+        h1 { (title) }
     };
-    let title = title.to_owned();
-    let content = async move {
-        html! { main #content { h1 { (title) } (or_problem(patiently(content).await)) } }
-    };
-    let parts = stream::iter([frame])
-        .chain(stream::once(content))
-        .map(|part| Ok::<_, Infallible>(part.into_string()));
+    let mut pieces = vec![ready(frame).boxed()];
+    for (sign, part) in parts {
+        pieces.push(ready(html! { p.loading role="status" { (sign) } }).boxed());
+        pieces.push(
+            part.map(|part| html! { div { (or_problem(part)) } })
+                .boxed(),
+        );
+    }
+    pieces.push(ready(maud::PreEscaped("</main>".into())).boxed());
+    let parts = stream::iter(pieces)
+        .then(std::convert::identity)
+        .map(|piece| Ok::<_, Infallible>(piece.into_string()));
     (
         [(header::CONTENT_TYPE, "text/html; charset=utf-8")],
         Body::from_stream(parts),
@@ -62,14 +89,12 @@ pub(super) fn page(
         .into_response()
 }
 
-async fn patiently(content: impl Future<Output = Result<Markup>>) -> Result<Markup> {
-    tokio::time::timeout(PATIENCE, content)
-        .await
-        .map_err(|_| anyhow!("a service does not answer; check `gridseal status`"))?
+pub(super) fn or_problem(content: Result<Markup>) -> Markup {
+    content.unwrap_or_else(|error| problem("Not available.", &describe(&error)))
 }
 
-pub(super) fn or_problem(content: Result<Markup>) -> Markup {
-    content.unwrap_or_else(|error| html! { p.problem role="alert" { strong { "Not available. " } (text::sentence(&describe(&error))) } })
+pub(super) fn problem(consequence: &str, cause: &str) -> Markup {
+    html! { p.problem role="alert" { strong { (consequence) } " " (text::sentence(cause)) } }
 }
 
 /// One part of a page, which can fail by itself.
@@ -99,34 +124,31 @@ pub(super) fn badge(tone: &str, word: &str) -> Markup {
     html! { span class={ "badge " (tone) } { (text::sentence(word)) } }
 }
 
-pub(super) fn standing(standing: Standing) -> Markup {
-    let tone = match standing {
-        Standing::Enrolled => "good",
-        Standing::Expired => "warn",
-        Standing::Revoked => "bad",
-        Standing::Invited | Standing::Unspecified => "plain",
-    };
-    badge(tone, &names::of_variant(standing))
-}
-
+/// Empty values are left out.
 pub(super) fn link(page: &str, query: &[(&str, &str)]) -> String {
-    format!(
-        "{page}?{}",
-        form_urlencoded::Serializer::new(String::new())
-            .extend_pairs(query)
-            .finish()
-    )
+    let query = form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(query.iter().filter(|(_, value)| !value.is_empty()))
+        .finish();
+    let mark = if query.is_empty() { "" } else { "?" };
+    format!("{page}{mark}{query}")
 }
 
 pub(super) fn meter_link(name: &str) -> Markup {
     html! { a href=(link("meter", &[("name", name)])) { (name) } }
 }
 
-/// The time and the kind of an alarm, as two cells.
-pub(super) fn alarm_cells(console: &Console, alarm: &Alarm) -> Markup {
-    let kind = match alarm.kind() {
-        AlarmKind::Unspecified => format!("Code {}", alarm.code),
-        kind => text::words(kind),
-    };
-    html! { td { (text::moment(alarm.time, &console.zone)) } td { (kind) } }
+/// A form's choice of station. `chosen` stays on offer, even if it is no station any more.
+pub(super) async fn station_choice(connection: &Connection, chosen: &str) -> Result<Markup> {
+    let services = connection.services().await?.into_iter();
+    let mut names: BTreeSet<_> = services
+        .filter(|service| service.role().is_station())
+        .map(|service| service.name)
+        .collect();
+    names.extend((!chosen.is_empty()).then(|| chosen.to_owned()));
+    Ok(html! {
+        select name="station" aria-label="Station" {
+            option value="" { "Any station" }
+            @for name in &names { option selected[name == chosen] { (name) } }
+        }
+    })
 }

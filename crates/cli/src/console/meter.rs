@@ -2,26 +2,24 @@
 
 use std::collections::VecDeque;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use axum::extract::{Query, State};
 use axum::response::Response;
 use futures_util::{StreamExt, TryStreamExt};
 use gridseal_api::names;
-use gridseal_api::v1::reading_service_client::ReadingServiceClient;
+use gridseal_api::v1::activity_service_client::ActivityServiceClient;
 use gridseal_api::v1::{
-    Command, CommandState, GetMeterRequest, GetSummaryRequest, ListAlarmsRequest,
-    ListCommandsRequest,
+    Alarm, Command, CommandState, GetMeterRequest, ListAlarmsRequest, ListCommandsRequest,
+    ListSeriesRequest, Meter, MeterSettings,
 };
-use jiff::Timestamp;
-use jiff::civil::Date;
 use maud::{Markup, html};
 use serde::Deserialize;
 use tonic::transport::Channel;
 
 use super::layout::{self, Section, badge, card, link, table};
-use super::usage::{Bar, View, Window};
-use super::{Console, chart, text};
-use crate::customers::Customer;
+use super::window::When;
+use super::{Console, status, text, usage};
+use crate::commands::meter_list::Providers;
 use crate::{Connection, pages};
 
 const ROWS: usize = 10;
@@ -29,139 +27,125 @@ const ROWS: usize = 10;
 #[derive(Deserialize)]
 pub(super) struct Choice {
     pub(super) name: String,
-    #[serde(default)]
-    pub(super) view: View,
-    date: Option<String>,
 }
 
-impl Choice {
-    pub(super) fn date(&self) -> Result<Option<Date>> {
-        let date = self.date.as_deref().filter(|date| !date.is_empty());
-        date.map(|date| {
-            date.parse()
-                .ok()
-                .with_context(|| format!("{} is not a date such as 2026-01-31", names::quote(date)))
-        })
-        .transpose()
-    }
-}
-
-pub(super) async fn page(State(console): State<Console>, Query(choice): Query<Choice>) -> Response {
-    layout::page(&choice.name.clone(), Section::Meters, async move {
+pub(super) async fn page(
+    State(console): State<Console>,
+    Query(Choice { name }): Query<Choice>,
+    Query(when): Query<When>,
+) -> Response {
+    layout::page(&name.clone(), Section::Meters, async move {
         let connection = console.connect().await?;
-        let facts = layout::or_problem(facts(&console, &connection, &choice.name).await);
-        let provider = match connection.provider_of(&choice.name, None).await {
-            Ok(provider) => provider,
-            Err(error) => return Ok(html! { (facts) (card("Energy", Err(error))) }),
-        };
-        let (energy, commands, alarms) = tokio::join!(
-            energy(&console, &provider, &choice),
-            commands(&console, &provider, &choice.name),
-            alarms(&console, &provider, &choice.name)
+        let (meter, provider) = tokio::join!(
+            find(&connection, &name),
+            connection.provider_of(&name, None)
         );
-        Ok(
-            html! { (facts) (card("Energy", energy)) .columns { (card("Commands", commands)) (card("Alarms", alarms)) } },
-        )
-    })
-}
-
-async fn facts(console: &Console, connection: &Connection, name: &str) -> Result<Markup> {
-    let found = connection
-        .registry()
-        .await?
-        .get_meter(GetMeterRequest {
-            name: name.to_owned(),
+        let (meter, facts) = match meter {
+            Ok(meter) => {
+                let facts = facts(&console, &connection, &meter, provider.as_ref().ok()).await;
+                (meter, layout::or_problem(facts))
+            }
+            Err(error) if provider.is_err() => return Err(error),
+            // While the registry is away, the provider still has the readings.
+            Err(error) => (Meter::default(), layout::or_problem(Err(error))),
+        };
+        let provider = match provider {
+            Ok(provider) => provider,
+            Err(error) => return Ok(html! { (facts) (card("Electricity", Err(error))) }),
+        };
+        let (usage, commands, alarms) = tokio::join!(
+            usage::cards(&console, &provider, &name, &meter, &when),
+            commands(&console, &provider, &name),
+            alarms(&console, &provider, &name)
+        );
+        Ok(html! {
+            (facts)
+            (layout::or_problem(usage))
+            .columns { (card("Commands", commands)) (card("Alarms", alarms)) }
         })
-        .await?;
-    let meter = found.into_inner().meter.unwrap_or_default();
-    let (standing, settings) = (meter.standing(), meter.settings.unwrap_or_default());
+    })
+}
+
+async fn find(connection: &Connection, name: &str) -> Result<Meter> {
+    let request = GetMeterRequest {
+        name: name.to_owned(),
+    };
+    let found = connection.registry().await?.get_meter(request).await?;
+    Ok(found.into_inner().meter.unwrap_or_default())
+}
+
+async fn facts(
+    console: &Console,
+    connection: &Connection,
+    meter: &Meter,
+    provider: Option<&Channel>,
+) -> Result<Markup> {
+    let settings = meter.settings.clone().unwrap_or_default();
+    let mut providers = Providers::new(connection, false);
+    let seen = providers.look_up(vec![meter.clone()]).await?;
+    let shortfall = match provider.filter(|_| meter.sealed) {
+        Some(provider) => shortfall(provider, &settings.name).await,
+        None => Ok(html! {}),
+    };
+    let station = |name: &str| html! { a href=(link("meters", &[("station", name)])) { (name) } };
     Ok(html! {
-        dl.facts {
-            div { dt { "Standing" } dd { (layout::standing(standing)) } }
-            div { dt { "Suite" } dd { (names::of_variant(settings.suite())) } }
-            div { dt { "Sealed" } dd { @if meter.sealed { "yes" } @else { "no" } } }
-            div { dt { "Station" } dd { (settings.station) @if meter.moving { " (moving)" } } }
-            @if !settings.standby.is_empty() { div { dt { "Standby" } dd { (settings.standby) } } }
-            div { dt { "Provider" } dd { (settings.provider) } }
-            @if !settings.groups.is_empty() { div { dt { "Groups" } dd { (settings.groups.join(", ")) } } }
-            div { dt { "Certificate expires" } dd { (text::moment(meter.expire_time, &console.zone)) } }
+        section.card aria-label="Details" {
+            dl.facts {
+                @for seen in &seen {
+                    div { dt { "Status" } dd #status { (status::badges(seen)) } }
+                    div { dt { "Last seen" } dd { (status::last_seen(console, seen)) } }
+                }
+                div { dt { "Station" } dd { (station(&settings.station)) @if meter.moving { " (moving)" } } }
+                @if !settings.standby.is_empty() { div { dt { "Standby" } dd { (station(&settings.standby)) } } }
+                div { dt { "Provider" } dd { (settings.provider) } }
+                @if !settings.groups.is_empty() { div { dt { "Groups" } dd { (super::meters::group_links(&settings.groups)) } } }
+                div {
+                    dt { "Sealed" }
+                    dd #sealed {
+                        @if meter.sealed { "Yes" } @else { "No" }
+                        (shortfall.unwrap_or_else(|_| html! { " " (badge("plain", "completeness unknown")) }))
+                    }
+                }
+                div { dt { "Suite" } dd { (names::of_variant(settings.suite())) } }
+                div { dt { "Certificate expires" } dd { (text::moment(meter.expire_time, &console.zone)) } }
+                @if settings.never_disconnect { div { dt { "Disconnection" } dd { "Never" } } }
+            }
+            (home(&settings))
         }
     })
 }
 
-async fn energy(console: &Console, provider: &Channel, choice: &Choice) -> Result<Markup> {
-    let date = match choice.date()? {
-        Some(date) => date,
-        None => {
-            let everything = GetSummaryRequest {
-                meter: choice.name.clone(),
-                range: None,
-            };
-            let Some(end) = ReadingServiceClient::new(provider.clone())
-                .get_summary(everything)
-                .await?
-                .into_inner()
-                .last_end
-            else {
-                return Ok(html! { p.empty { "This meter has sent no readings yet." } });
-            };
-            console
-                .zone
-                .to_datetime(Timestamp::from_second(end.seconds - 1)?)
-                .date()
-        }
+/// What the provider lacks of the meter's sealed items.
+async fn shortfall(provider: &Channel, meter: &str) -> Result<Markup> {
+    let request = ListSeriesRequest {
+        meter: meter.to_owned(),
     };
-    let window = Window::around(date, choice.view, &console.zone)?;
-    let bars = window
-        .bars(&Customer::named(choice.name.clone(), provider.clone()))
-        .await?;
-    let total = |value: fn(&Bar) -> Option<u64>| {
-        text::energy(bars.iter().filter_map(value).reduce(u64::saturating_add))
-    };
-    let at = |page, view: View, date: Date| {
-        link(
-            page,
-            &[
-                ("name", &choice.name),
-                ("view", &names::of_variant(view)),
-                ("date", &date.to_string()),
-            ],
-        )
-    };
+    let mut client = ActivityServiceClient::new(provider.clone());
+    let series = client.list_series(request).await?.into_inner().series;
+    let missing: u64 = series.iter().map(|it| u64::from(it.missing)).sum();
+    let lost: u64 = series.iter().map(|it| u64::from(it.lost)).sum();
     Ok(html! {
-        .toolbar {
-            nav.switch aria-label="Period" {
-                @for view in [View::Day, View::Week, View::Month] {
-                    a href=(at("meter", view, date)) aria-current=[(view == choice.view).then_some("true")] { (text::words(view)) }
-                }
-            }
-            nav.stepper aria-label="Dates" {
-                a.button rel="prev" aria-label="Earlier" href=(at("meter", choice.view, window.start.date().yesterday()?)) { "‹" }
-                strong { (window.title()) }
-                a.button rel="next" aria-label="Later" href=(at("meter", choice.view, window.end.date())) { "›" }
-            }
-            form action="meter" {
-                input type="hidden" name="name" value=(choice.name);
-                input type="hidden" name="view" value=(names::of_variant(choice.view));
-                input type="date" name="date" value=(date) aria-label="Date";
-                button { "Go" }
-            }
-        }
-        @if bars.iter().all(|bar| bar.covered_seconds == 0) {
-            p.empty { "There are no readings of energy in this " (names::of_variant(choice.view)) "." }
-        } @else {
-            dl.totals {
-                div { dt { "Import" } dd #import { (total(|bar| bar.import)) } }
-                div { dt { "Export" } dd #export { (total(|bar| bar.export)) } }
-            }
-            (chart::draw(&window, &bars))
-        }
-        p.note {
-            "Times are in " (console.zone.iana_name().unwrap_or("local time")) ". Download as CSV: "
-            a download href=(at("readings.csv", choice.view, date)) { "this " (names::of_variant(choice.view)) }
-            " or " a download href=(link("readings.csv", &[("name", &choice.name)])) { "all readings" } "."
+        @for (items, tone, word) in [(missing, "warn", "missing"), (lost, "bad", "lost")] {
+            @if items > 0 { " " (badge(tone, &format!("{} {word}", text::counted(items, "item")))) }
         }
     })
+}
+
+/// The latest tenant, and the attributes.
+fn home(settings: &MeterSettings) -> Markup {
+    let tenant = settings.tenant_changes.last();
+    let mut attributes = Vec::from_iter(&settings.attributes);
+    attributes.sort();
+    html! {
+        @if tenant.is_some() || !attributes.is_empty() {
+            dl.facts {
+                @if let Some(change) = tenant {
+                    div { dt { "Tenant from " (change.date) } dd { @if change.tenant.is_empty() { "Vacant" } @else { (change.tenant) } } }
+                }
+                @for (name, value) in attributes { div { dt { (text::sentence(&name.replace('_', " "))) } dd { (value) } } }
+            }
+        }
+    }
 }
 
 async fn commands(console: &Console, provider: &Channel, meter: &str) -> Result<Markup> {
@@ -208,9 +192,12 @@ async fn alarms(console: &Console, provider: &Channel, meter: &str) -> Result<Ma
         },
     )
     .take(ROWS);
+    let newest: Vec<Alarm> = newest.try_collect().await?;
     let rows = newest
-        .map_ok(|alarm| layout::alarm_cells(console, &alarm))
-        .try_collect()
-        .await?;
-    Ok(table(&["Time", "Alarm"], rows, "No alarm has been raised."))
+        .iter()
+        .map(|alarm| super::alarms::cells(console, alarm));
+    Ok(html! {
+        (table(&["Time", "Alarm"], rows.collect(), "No alarm has been raised."))
+        @if newest.len() == ROWS { p.note { a href=(link("alarms", &[("meter", meter)])) { "All its alarms" } } }
+    })
 }

@@ -1,105 +1,158 @@
 //! The page that lists meters.
 
+use std::ops::ControlFlow;
+
+use anyhow::{Result, ensure};
 use axum::extract::{Query, State};
 use axum::response::Response;
-use gridseal_api::names;
-use gridseal_api::v1::{ListMetersRequest, Meter, Standing};
+use gridseal_api::v1::{ListMetersRequest, Standing};
+use gridseal_api::{names, paging};
 use maud::{Markup, html};
 use serde::Deserialize;
 
+use super::Console;
 use super::layout::{self, Section, link, table};
-use super::{Console, text};
+use super::status::{self, Status};
+use super::text;
+use crate::Connection;
+use crate::commands::meter_list::Seen;
 
 const PAGE_SIZE: usize = 50;
-const STANDINGS: [Standing; 4] = [
-    Standing::Enrolled,
-    Standing::Invited,
-    Standing::Expired,
-    Standing::Revoked,
+const COLUMNS: [&str; 6] = [
+    "Name",
+    "Status",
+    "Last seen",
+    "Station",
+    "Groups",
+    "Provider",
 ];
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(super) struct Search {
     q: String,
-    standing: String,
-    page: String,
+    /// A status, or a standing.
+    status: String,
+    station: String,
+    group: String,
+    /// The last name on the page before.
+    after: String,
+}
+
+impl Search {
+    fn filters(&self) -> [(&str, &str); 4] {
+        [
+            ("q", self.q.trim()),
+            ("status", &self.status),
+            ("station", &self.station),
+            ("group", self.group.trim()),
+        ]
+    }
+
+    fn link(&self, after: &str) -> String {
+        link(
+            "meters",
+            &[&self.filters()[..], &[("after", after)]].concat(),
+        )
+    }
 }
 
 pub(super) async fn page(State(console): State<Console>, Query(search): Query<Search>) -> Response {
     layout::page("Meters", Section::Meters, async move {
+        let connection = console.connect().await?;
+        let stations = layout::station_choice(&connection, &search.station).await?;
+        let results = results(&console, &connection, &search).await;
+        let option = |key: &str, label: &str| html! { option value=(key) selected[key == search.status] { (label) } };
         Ok(html! {
             form.search role="search" action="meters" {
-                input type="search" name="q" value=(search.q) placeholder="Search by name" aria-label="Search by name";
-                select name="standing" aria-label="Standing" {
-                    option value="" { "Any standing" }
-                    @for name in STANDINGS.map(names::of_variant) { option value=(name) selected[name == search.standing] { (text::sentence(&name)) } }
+                input type="search" name="q" value=(search.q) placeholder="Name, attribute or tenant" aria-label="Name, attribute or tenant";
+                select name="status" aria-label="Status" {
+                    (option("", "Any status"))
+                    @for status in Status::KNOWN { (option(status.key(), &status.label())) }
+                    (option("invited", "Invited"))
+                    (option("expired", "Expired"))
                 }
+                (stations)
+                input type="text" name="group" value=(search.group) placeholder="Group" aria-label="Group";
                 button { "Search" }
             }
-            section.card { (layout::or_problem(results(&console, &search).await)) }
+            section.card.meters { (layout::or_problem(results)) }
         })
     })
 }
 
-async fn results(console: &Console, search: &Search) -> anyhow::Result<Markup> {
-    let standing = STANDINGS
-        .into_iter()
-        .find(|standing| names::of_variant(standing) == search.standing)
-        .unwrap_or_default();
-    let mut request = ListMetersRequest {
+async fn results(console: &Console, connection: &Connection, search: &Search) -> Result<Markup> {
+    let standing = Standing::from_str_name(&format!("STANDING_{}", search.status.to_uppercase()));
+    let status = (Status::KNOWN.into_iter()).find(|status| status.key() == search.status);
+    ensure!(
+        search.status.is_empty() || standing.is_some() || status.is_some(),
+        "there is no status {}",
+        names::quote(&search.status)
+    );
+    let request = ListMetersRequest {
         search: search.q.trim().to_owned(),
-        standing: standing.into(),
-        page_token: search.page.clone(),
+        standing: standing.unwrap_or_default().into(),
+        station: search.station.clone(),
+        group: search.group.trim().to_owned(),
+        page_token: paging::token(search.after.as_bytes()),
         ..Default::default()
     };
-    let (mut registry, mut meters) = (console.connect().await?.registry().await?, Vec::new());
-    // A search that matches little gets short pages from the registry.
-    loop {
-        request.page_size = (PAGE_SIZE - meters.len()) as u32;
-        let page = registry.list_meters(request.clone()).await?.into_inner();
-        meters.extend(page.meters);
-        request.page_token = page.next_page_token;
-        if meters.len() >= PAGE_SIZE || request.page_token.is_empty() {
-            break;
+    // Only providers know who is silent, so a page of such meters may take many of the registry's.
+    let status = status.filter(|_| standing.is_none());
+    let batch = status.map_or(PAGE_SIZE + 1, |_| paging::MAX_SIZE as usize);
+    let (mut meters, mut has_more) = (Vec::new(), false);
+    let keep = |seen: Seen| {
+        if status.is_none_or(|status| status == Status::of(&seen)) {
+            if meters.len() == PAGE_SIZE {
+                has_more = true;
+                return ControlFlow::Break(());
+            }
+            meters.push(seen);
         }
-    }
+        ControlFlow::Continue(())
+    };
+    let problems = status::walk(connection, request, batch, keep).await?;
 
-    let empty = match (
-        search.page.is_empty(),
-        search.q.is_empty() && search.standing.is_empty(),
-    ) {
+    let is_filtered = search.filters().iter().any(|(_, value)| !value.is_empty());
+    let empty = match (search.after.is_empty(), is_filtered) {
+        _ if !problems.is_empty() => "No other meter matches.",
         (false, _) => "There are no more.",
-        (true, false) => "No meter matches.",
-        (true, true) => "There are no meters yet. Add one with “gridseal meter add”.",
+        (true, true) => "No meter matches.",
+        (true, false) => "There are no meters yet. Add one with “gridseal meter add”.",
     };
-    let at = |page: &str| {
-        link(
-            "meters",
-            &[
-                ("q", &search.q),
-                ("standing", &search.standing),
-                ("page", page),
-            ],
-        )
+    let consequence = match status {
+        Some(_) => "Some meters may be left out.",
+        None => "The status of some meters is unknown.",
     };
+    let last = meters.last().and_then(|seen| seen.meter.settings.as_ref());
     Ok(html! {
-        (table(&["Name", "Standing", "Suite", "Station", "Provider", "Certificate expires"], meters.into_iter().map(|meter| row(console, meter)).collect(), empty))
+        @for cause in &problems { (layout::problem(consequence, cause)) }
+        (table(&COLUMNS, meters.iter().map(|seen| row(console, seen)).collect(), empty))
+        @if search.after.is_empty() && !has_more && !meters.is_empty() { p.note { (text::counted(meters.len() as u64, "meter")) } }
         nav.pager aria-label="Pages" {
-            @if !search.page.is_empty() { a.button href=(at("")) { "First page" } }
-            @if !request.page_token.is_empty() { a.button rel="next" href=(at(&request.page_token)) { "Next page" } }
+            @if !search.after.is_empty() { a.button href=(search.link("")) { "First page" } }
+            @if let Some(last) = last.filter(|_| has_more) { a.button rel="next" href=(search.link(&last.name)) { "Next page" } }
         }
     })
 }
 
-fn row(console: &Console, meter: Meter) -> Markup {
-    let (standing, settings) = (meter.standing(), meter.settings.unwrap_or_default());
+fn row(console: &Console, seen: &Seen) -> Markup {
+    let settings = seen.meter.settings.clone().unwrap_or_default();
     html! {
         td { (layout::meter_link(&settings.name)) }
-        td { (layout::standing(standing)) }
-        td { (names::of_variant(settings.suite())) }
-        td { (settings.station) }
+        td { (status::badges(seen)) }
+        td { (status::last_seen(console, seen)) }
+        td { a.filter href=(link("meters", &[("station", &settings.station)])) { (settings.station) } }
+        td { (group_links(&settings.groups)) }
         td { (settings.provider) }
-        td { (text::moment(meter.expire_time, &console.zone)) }
+    }
+}
+
+pub(super) fn group_links(groups: &[String]) -> Markup {
+    html! {
+        @for (index, group) in groups.iter().enumerate() {
+            @if index > 0 { ", " }
+            a.filter href=(link("meters", &[("group", group)])) { (group) }
+        }
     }
 }

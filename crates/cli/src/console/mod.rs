@@ -1,14 +1,19 @@
 //! A read-only view of the fleet in a browser. The pages are made here, with the operator's own
 //! credentials, so the services gain no new door. They hold no script.
 
+mod alarms;
 mod chart;
 mod download;
+mod energy;
 mod layout;
 mod meter;
 mod meters;
 mod overview;
+mod registers;
+mod status;
 mod text;
 mod usage;
+mod window;
 
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
@@ -88,6 +93,8 @@ pub(crate) async fn run(options: Options, connection: &Connection) -> Result<()>
         .route("/{token}/", get(overview::page))
         .route("/{token}/meters", get(meters::page))
         .route("/{token}/meter", get(meter::page))
+        .route("/{token}/energy", get(energy::page))
+        .route("/{token}/alarms", get(alarms::page))
         .route("/{token}/readings.csv", get(download::csv))
         .route("/{token}/style.css", get(style))
         .with_state(console)

@@ -5,12 +5,11 @@ use axum::extract::State;
 use axum::response::Response;
 use futures_util::{StreamExt, TryStreamExt};
 use gridseal_api::time;
-use gridseal_api::v1::reading_service_client::ReadingServiceClient;
-use gridseal_api::v1::{CountMetersRequest, GetActivityRequest, GetActivityResponse, Role};
-use gridseal_process::describe;
+use gridseal_api::v1::{Alarm, Role};
 use maud::{Markup, html};
 
-use super::layout::{self, Section, badge, card, table};
+use super::layout::{self, Section, badge, card, link, table};
+use super::status::{Counts, Status};
 use super::{Console, text};
 use crate::Connection;
 use crate::commands::status::{self, Health};
@@ -23,13 +22,13 @@ pub(super) async fn page(State(console): State<Console>) -> Response {
     layout::page("Overview", Section::Overview, async move {
         let connection = console.connect().await?;
         let (counts, services, alarms, certificates) = tokio::join!(
-            counts(&connection),
+            Counts::of(&connection),
             services(&connection),
             recent_alarms(&console, &connection),
             certificates(&console, &connection)
         );
         Ok(html! {
-            (counts)
+            (figures(&counts))
             .columns {
                 (card("Services", services))
                 div { (card("Recent alarms", alarms)) (card("Certificates about to expire", certificates)) }
@@ -38,62 +37,21 @@ pub(super) async fn page(State(console): State<Console>) -> Response {
     })
 }
 
-async fn counts(connection: &Connection) -> Markup {
-    let standings = async {
-        anyhow::Ok(
-            connection
-                .registry()
-                .await?
-                .count_meters(CountMetersRequest {})
-                .await?
-                .into_inner(),
-        )
-    };
-    let (standings, activity) = tokio::join!(standings, activity(connection));
-    let (standings, activity) = (standings.as_ref(), activity.as_ref());
-    let figures = [
-        (
-            "Online",
-            "good",
-            activity.map(|activity| activity.reporting),
-        ),
-        ("Silent", "warn", activity.map(|activity| activity.silent)),
-        (
-            "Not yet heard from",
-            "plain",
-            standings.and_then(|counts| Ok(counts.invited + activity?.unheard)),
-        ),
-        ("Revoked", "bad", standings.map(|counts| counts.revoked)),
-    ];
+fn figures(counts: &Counts) -> Markup {
     html! {
-        dl.figures aria-label="Meters" {
-            @for (label, tone, figure) in figures {
-                div class=(tone) {
-                    dt { (label) }
-                    @match figure {
-                        Ok(figure) => dd { (text::count(figure)) },
-                        Err(error) => dd.unknown title=(describe(error)) { "Unknown" },
+        nav.figures aria-label="Meters by status" {
+            @for status in Status::KNOWN {
+                a class=(status.tone()) href=(link("meters", &[("status", status.key())])) {
+                    span { (status.label()) }
+                    @match counts.meters.get(&status) {
+                        Some(count) => strong id=(status.key()) { (text::count(*count)) },
+                        None => strong.unknown id=(status.key()) { "Unknown" },
                     }
                 }
             }
         }
+        @for cause in &counts.problems { (layout::problem("Not every meter can be counted.", cause)) }
     }
-}
-
-async fn activity(connection: &Connection) -> Result<GetActivityResponse> {
-    let mut all = GetActivityResponse::default();
-    for provider in connection.providers(None).await? {
-        let own = ReadingServiceClient::new(connection.channel(&provider).await?)
-            .get_activity(GetActivityRequest {})
-            .await?
-            .into_inner();
-        all = GetActivityResponse {
-            reporting: all.reporting + own.reporting,
-            silent: all.silent + own.silent,
-            unheard: all.unheard + own.unheard,
-        };
-    }
-    Ok(all)
 }
 
 async fn services(connection: &Connection) -> Result<Markup> {
@@ -122,7 +80,14 @@ fn branch(health: &Health, all: &[Health]) -> Markup {
     html! {
         li {
             .service {
-                strong { (health.service.name) }
+                span {
+                    strong { (health.service.name) }
+                    @if health.service.role().is_station() {
+                        @let station = [("station", health.service.name.as_str())];
+                        a href=(link("meters", &station)) { "Meters" }
+                        a href=(link("energy", &station)) { "Energy" }
+                    }
+                }
                 @match (&health.status, &problem) {
                     (Err(_), _) => (badge("bad", "down")),
                     (Ok(_), Some(_)) => (badge("warn", "holding data")),
@@ -131,7 +96,7 @@ fn branch(health: &Health, all: &[Health]) -> Markup {
                 small {
                     (health.service.address)
                     @if let Some((sessions, backlog)) = health.sessions().zip(health.backlog_bytes()) {
-                        " · " (text::count(sessions)) @if sessions == 1 { " session" } @else { " sessions" }
+                        " · " (text::counted(sessions, "session"))
                         " · " @if backlog == 0 { "no backlog" } @else { (text::bytes(backlog)) " backlog" }
                     }
                 }
@@ -143,15 +108,14 @@ fn branch(health: &Health, all: &[Health]) -> Markup {
 }
 
 async fn recent_alarms(console: &Console, connection: &Connection) -> Result<Markup> {
-    let row = |(_, alarm): &(String, gridseal_api::v1::Alarm)| {
-        html! { (layout::alarm_cells(console, alarm)) td { @if alarm.meter.is_empty() { (alarm.station) } @else { (layout::meter_link(&alarm.meter)) } } }
+    let row = |(_, alarm): &(String, Alarm)| {
+        html! { (super::alarms::cells(console, alarm)) td { (super::alarms::place(alarm)) } }
     };
     let newest = alarms::newest(connection, None, String::new(), ROWS).await?;
-    Ok(table(
-        &["Time", "Alarm", "Where"],
-        newest.iter().map(row).collect(),
-        "No alarm has been raised.",
-    ))
+    Ok(html! {
+        (table(&["Time", "Alarm", "Where"], newest.iter().map(row).collect(), "No alarm has been raised."))
+        @if !newest.is_empty() { p.note { a href="alarms" { "All alarms" } } }
+    })
 }
 
 async fn certificates(console: &Console, connection: &Connection) -> Result<Markup> {

@@ -1,8 +1,11 @@
 //! Numbers and times as people read them.
 
-use gridseal_api::names;
+use gridseal_api::{names, time};
+use gridseal_protocol::reading::Quantity;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+
+use crate::output::{net_watt_hours, watt_hours};
 
 pub(super) fn sentence(text: &str) -> String {
     let mut letters = text.chars();
@@ -26,12 +29,45 @@ pub(super) fn count(number: u64) -> String {
     }
 }
 
-/// To the nearest watt-hour.
-pub(super) fn energy(milliwatt_hours: Option<u64>) -> String {
-    let Some(watt_hours) = milliwatt_hours.map(crate::output::watt_hours) else {
-        return "No data".into();
+/// Such as "1 meter" and "2 meters".
+pub(super) fn counted(number: u64, noun: &str) -> String {
+    let ending = if number == 1 { "" } else { "s" };
+    format!("{} {noun}{ending}", count(number))
+}
+
+/// It is a million times the unit of readings.
+pub(super) fn unit(quantity: Quantity) -> &'static str {
+    match quantity {
+        Quantity::Import | Quantity::Export => "kWh",
+        Quantity::Gas | Quantity::Water => "m³",
+        Quantity::ReactiveImport | Quantity::ReactiveExport => "kvarh",
+    }
+}
+
+/// To the nearest watt-hour, or litre.
+pub(super) fn amount(quantity: Quantity, value: u64) -> String {
+    format!("{} {}", thousandths(watt_hours(value)), unit(quantity))
+}
+
+pub(super) fn net_energy(milliwatt_hours: Option<i128>) -> String {
+    let Some(watt_hours) = milliwatt_hours.map(net_watt_hours) else {
+        return "Unknown".into();
     };
-    format!("{}.{:03} kWh", count(watt_hours / 1000), watt_hours % 1000)
+    let sign = if watt_hours < 0 { "−" } else { "" };
+    format!("{sign}{} kWh", thousandths(watt_hours.unsigned_abs()))
+}
+
+fn thousandths(number: u64) -> String {
+    format!("{}.{:03}", count(number / 1000), number % 1000)
+}
+
+pub(super) fn ago(moment: &prost_types::Timestamp) -> String {
+    match time::now().saturating_sub(time::seconds(moment)) {
+        ..60 => "Just now".into(),
+        seconds @ 60..3600 => format!("{} min ago", seconds / 60),
+        seconds @ 3600..172_800 => format!("{} ago", counted(seconds / 3600, "hour")),
+        seconds => format!("{} ago", counted(seconds / 86_400, "day")),
+    }
 }
 
 pub(super) fn bytes(bytes: u64) -> String {

@@ -1,122 +1,107 @@
-//! A day, week or month of one meter's energy, as bars.
-
-use std::ops::Range;
+//! A day, week or month of one meter: its electricity, gas, water and registers.
 
 use anyhow::Result;
-use gridseal_api::v1::StreamUsageRequest;
-use gridseal_formats::series::{Calendar, Period, Periods};
+use gridseal_api::v1::{Meter, StreamUsageRequest};
+use gridseal_formats::series::Period;
 use gridseal_protocol::reading::Quantity;
-use jiff::civil::{Date, Time};
-use jiff::tz::TimeZone;
-use jiff::{ToSpan, ZonedDateTime};
-use serde::Deserialize;
+use maud::{Markup, html};
+use tonic::transport::Channel;
 
-use crate::customers::Customer;
-use crate::usage;
+use super::chart::{self, Bar, Chart};
+use super::layout::{self, card, link};
+use super::window::{View, When, Window};
+use super::{Console, registers};
+use crate::commands::totals::ENERGY;
+use crate::customers::{self, Customer};
+use crate::usage::{self, Row};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(super) enum View {
-    Day,
-    #[default]
-    Week,
-    Month,
-}
+/// With the step of a day's chart. Most gas and water meters are read no more than hourly.
+const CHARTS: [(&str, &[Quantity], Period); 3] = [
+    ("Electricity", &ENERGY, Period::HalfHour),
+    ("Gas", &[Quantity::Gas], Period::Hour),
+    ("Water", &[Quantity::Water], Period::Hour),
+];
 
-/// The day, week or month that is shown.
-pub(super) struct Window {
-    pub(super) view: View,
-    pub(super) start: ZonedDateTime,
-    pub(super) end: ZonedDateTime,
-}
+pub(super) async fn cards(
+    console: &Console,
+    provider: &Channel,
+    name: &str,
+    meter: &Meter,
+    when: &When,
+) -> Result<Markup> {
+    let customer = Customer::named(name.to_owned(), provider.clone());
+    // Any range will do for learning when the readings begin and end.
+    let request = StreamUsageRequest {
+        range: usage::range(&(1..2)),
+        ..Default::default()
+    };
+    let mut probe = customer.usage(request).await?;
+    probe.next().await?;
+    let extents = probe.extents;
+    let Some(end) = extents.values().map(|extent| extent.end).max() else {
+        let none = html! { p.empty { "Its provider has no readings of this meter yet." } };
+        return Ok(html! { (earlier_use(meter, None)) (card("Electricity", Ok(none))) });
+    };
+    let window = when.window(View::Week, end.saturating_sub(1).into(), &console.zone)?;
+    // Asked for in one piece, since less of a long period is estimated than of its steps.
+    let mut whole = customer.usage(window.request(None)).await?;
+    let whole = whole.next().await?.unwrap_or_default();
 
-/// The energy of one step of a window, in milliwatt-hours.
-pub(super) struct Bar {
-    pub(super) start: ZonedDateTime,
-    pub(super) seconds: u32,
-    /// `None` where the meter has sent nothing of the kind, which is not the same as zero.
-    pub(super) import: Option<u64>,
-    pub(super) export: Option<u64>,
-    /// For how long there is data, of import or of export, whichever is longer.
-    pub(super) covered_seconds: u32,
-}
-
-impl Window {
-    pub(super) fn around(date: Date, view: View, zone: &TimeZone) -> Result<Self> {
-        let (first, length) = match view {
-            View::Day => (date, 1.day()),
-            View::Week => (
-                date.checked_sub(i64::from(date.weekday().to_monday_zero_offset()).days())?,
-                1.week(),
-            ),
-            View::Month => (date.first_of_month(), 1.month()),
-        };
-        let midnight = |date: Date| zone.to_zoned_datetime(date.to_datetime(Time::midnight()));
-        Ok(Self {
-            view,
-            start: midnight(first)?,
-            end: midnight(first.checked_add(length)?)?,
-        })
-    }
-
-    pub(super) fn title(&self) -> String {
-        let format = match self.view {
-            View::Day => "%A %-d %B %Y",
-            View::Week => "Week of %-d %B %Y",
-            View::Month => "%B %Y",
-        };
-        self.start.strftime(format).to_string()
-    }
-
-    pub(super) fn times(&self) -> Range<u32> {
-        unix(&self.start)..unix(&self.end)
-    }
-
-    /// Every step of the window, with or without data.
-    pub(super) async fn bars(&self, meter: &Customer) -> Result<Vec<Bar>> {
-        let period = match self.view {
-            View::Day => Period::HalfHour,
-            View::Week => Period::Hour,
-            View::Month => Period::Day,
-        };
-        let (times, zone) = (self.times(), self.start.time_zone());
-        // The steps are sent as times, since this machine's zone may have no name.
-        let mut steps = Periods::new(times.clone(), Some(Calendar::new(period, zone.clone())));
-        let request = StreamUsageRequest {
-            range: usage::range(&times),
-            cuts: steps
-                .starting_at(times.start)
-                .map(|step| step.end)
-                .collect(),
-            ..Default::default()
-        };
-        let (mut rows, mut bars) = (meter.usage(request).await?, Vec::new());
-        while let Some(row) = rows.next().await? {
-            let seconds = row.times.end - row.times.start;
-            let [import, export] = [Quantity::Import, Quantity::Export].map(|quantity| {
-                let amount = row.amounts.get(&quantity)?;
-                let covered = seconds.saturating_sub(amount.missing_seconds as u32);
-                (covered > 0 || amount.value > 0).then_some((amount.value, covered))
-            });
-            bars.push(Bar {
-                start: self
-                    .start
-                    .checked_add(i64::from(row.times.start - times.start).seconds())?,
-                seconds,
-                import: import.map(|(value, _)| value),
-                export: export.map(|(value, _)| value),
-                covered_seconds: [import, export]
-                    .iter()
-                    .flatten()
-                    .map(|known| known.1)
-                    .max()
-                    .unwrap_or(0),
-            });
+    let mut charts = Vec::new();
+    for (title, quantities, step) in CHARTS {
+        if quantities.iter().any(|it| extents.contains_key(it)) {
+            let chart = draw(&customer, &window, &whole, quantities, step).await;
+            charts.push(card(title, chart));
         }
-        Ok(bars)
+    }
+    let registers = registers::last_in(&window, provider, name, &extents).await;
+    let subject = [("name", name)];
+    Ok(html! {
+        (window.toolbar("meter", &subject)?)
+        (earlier_use(meter, Some(window.times().start)))
+        @for chart in charts { (chart) }
+        @if let Some(registers) = registers.transpose() { (card("Registers", registers)) }
+        p.note.between {
+            (window.zone_note()) " Download as CSV: "
+            a download href=(window.link("readings.csv", &subject)) { "this " (window.noun()) }
+            " or " a download href=(link("readings.csv", &subject)) { "all readings" } "."
+        }
+    })
+}
+
+fn earlier_use(meter: &Meter, from: Option<u32>) -> Markup {
+    html! {
+        @for former in customers::former_providers(meter, from) {
+            (layout::problem("Earlier use is not shown.", &format!("it is at the meter’s former provider, {former}.")))
+        }
     }
 }
 
-pub(super) fn unix(time: &ZonedDateTime) -> u32 {
-    time.timestamp().as_second().clamp(0, u32::MAX.into()) as u32
+async fn draw(
+    customer: &Customer,
+    window: &Window,
+    whole: &Row,
+    quantities: &[Quantity],
+    step: Period,
+) -> Result<Markup> {
+    let mut request = window.request(Some(window.calendar(step)));
+    request.quantities = quantities.iter().map(|it| *it as i32 + 1).collect();
+    let (mut rows, mut bars) = (customer.usage(request).await?, Vec::new());
+    while let Some(row) = rows.next().await? {
+        bars.push(Bar::of_meter(row));
+    }
+    let whole = Bar::of_meter(whole.clone());
+    let chart = Chart {
+        window,
+        quantities,
+        bars: &bars,
+    };
+    Ok(html! {
+        @if bars.iter().any(Bar::has_data) {
+            dl.totals { (chart::totals(&whole.row, quantities)) }
+            (chart.draw()?)
+        } @else {
+            p.empty { "No use is known in this " (window.noun()) "." }
+        }
+    })
 }
