@@ -18,7 +18,7 @@ x-service: &service
     GRIDSEAL_MONITOR_LISTEN: 0.0.0.0:9400
     GRIDSEAL_SECRET_FILE: /secret/key
     GRIDSEAL_JOIN_TIMEOUT: 2m
-  healthcheck:
+  healthcheck: &probe
     test: [CMD, /usr/local/bin/gridseal, probe]
     interval: 5s
     timeout: 5s
@@ -35,6 +35,18 @@ x-meter: &meter
     GRIDSEAL_DIR: /var/lib/gridseal/data
     GRIDSEAL_SECRET_FILE: /secret/key
     GRIDSEAL_REGISTRY: registry:7401
+
+x-bridge: &bridge
+  <<: *container
+  restart: unless-stopped
+  depends_on:
+    provider: {condition: service_healthy}
+  environment:
+    GRIDSEAL_DIR: /var/lib/gridseal/data
+    GRIDSEAL_MONITOR_LISTEN: 0.0.0.0:9400
+    GRIDSEAL_SECRET_FILE: /secret/key
+    GRIDSEAL_REGISTRY: registry:7401
+  healthcheck: *probe
 
 services:
   # Makes the secrets on the first start, each in a volume of its own. It is root only in order to
@@ -53,6 +65,8 @@ services:
       - /secrets/aggregator/key
       - /secrets/gateway/key
       - /secrets/admin/key
+      - /secrets/mqtt/key
+      - /secrets/webhook/key
       - /secrets/flat-1/key
       - /secrets/flat-2/key
       - /secrets/flat-3/key
@@ -63,6 +77,8 @@ services:
       - aggregator-secret:/secrets/aggregator
       - gateway-secret:/secrets/gateway
       - admin-secret:/secrets/admin
+      - mqtt-secret:/secrets/mqtt
+      - webhook-secret:/secrets/webhook
       - flat-1-secret:/secrets/flat-1
       - flat-2-secret:/secrets/flat-2
       - flat-3-secret:/secrets/flat-3
@@ -103,6 +119,8 @@ services:
       - aggregator-secret:/secrets/aggregator:ro
       - gateway-secret:/secrets/gateway:ro
       - admin-secret:/secrets/admin:ro
+      - mqtt-secret:/secrets/mqtt:ro
+      - webhook-secret:/secrets/webhook:ro
       - flat-1-secret:/secrets/flat-1:ro
       - flat-2-secret:/secrets/flat-2:ro
       - flat-3-secret:/secrets/flat-3:ro
@@ -140,6 +158,19 @@ services:
     command: [run, --simulate, --transport=udp]
     volumes: ["flat-3:/var/lib/gridseal", "flat-3-secret:/secret:ro"]
 
+  # For `docker compose --profile mqtt up`. Its settings are in bridges/mqtt.toml.
+  mqtt:
+    <<: *bridge
+    profiles: [mqtt]
+    command: [bridge, mqtt, --config=/etc/gridseal/bridges/mqtt.toml]
+    volumes: ["mqtt:/var/lib/gridseal", "mqtt-secret:/secret:ro", "./bridges:/etc/gridseal/bridges:ro"]
+
+  webhook:
+    <<: *bridge
+    profiles: [webhook]
+    command: [bridge, webhook, --config=/etc/gridseal/bridges/webhook.toml]
+    volumes: ["webhook:/var/lib/gridseal", "webhook-secret:/secret:ro", "./bridges:/etc/gridseal/bridges:ro"]
+
   # For `docker compose run --rm cli ...`.
   cli:
     <<: *container
@@ -160,6 +191,8 @@ volumes:
   aggregator: {}
   gateway: {}
   admin: {}
+  mqtt: {}
+  webhook: {}
   flat-1: {}
   flat-2: {}
   flat-3: {}
@@ -169,6 +202,8 @@ volumes:
   aggregator-secret: {}
   gateway-secret: {}
   admin-secret: {}
+  mqtt-secret: {}
+  webhook-secret: {}
   flat-1-secret: {}
   flat-2-secret: {}
   flat-3-secret: {}

@@ -8,8 +8,8 @@ imagePullSecrets: []
 # What the names of all objects begin with; from the release's name if empty.
 fullnameOverride: ""
 
-# A Secret with the keys `ca-passphrase`, `join-registry`, and `join-NAME` for each service and
-# operator below. If empty, the chart makes one and keeps it across upgrades. Set it wherever
+# A Secret with the keys `ca-passphrase`, `join-registry`, and `join-NAME` for each service,
+# operator and bridge below. If empty, the chart makes one and keeps it across upgrades. Set it wherever
 # manifests are rendered without a cluster, as by `helm template` or Argo CD.
 existingSecret: ""
 
@@ -90,6 +90,22 @@ providers:
 # People who log in with a secret. The role is admin, operator or read-only.
 operators:
   - {name: admin, role: admin}
+
+# Each passes one provider's readings, alarms and command results on, under a read-only login of its
+# own. An entry may also have any key of `defaults` but `service`. docs/bridges.md says more.
+#   - name: home
+#     url: mqtts://broker.example:8883   or for a webhook, https://billing.example/gridseal
+#     provider: NAME                     if there are several; it cannot change later
+#     homeAssistant: true
+#     username: gridseal
+#     secret:
+#       name: NAME                       a Secret, and those of its keys that are needed:
+#       password: KEY
+#       signingKey: KEY                  a webhook needs it
+#       ca: ca.crt
+#       cert: tls.crt
+#       key: tls.key
+bridges: []
 
 networkPolicy:
   enabled: true

@@ -65,7 +65,7 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "AddMember" | "SetMemberAddress" | "ReplaceMember" | "RevokeMember" => {
             (&[Registry], &[Admin])
         }
-        "StreamUsage" | "StreamSums" | "StreamGaps" => (&[Provider], readers),
+        "StreamUsage" | "StreamSums" | "StreamGaps" | "ReplayReadings" => (&[Provider], readers),
         "ListReadings" | "StreamReadings" | "WatchReadings" | "GetSummary" | "GetTotals" => {
             (&[Provider], readers)
         }

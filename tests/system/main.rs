@@ -7,6 +7,7 @@ mod alarms;
 mod batches;
 mod benchmarks;
 mod bills;
+mod bridges;
 mod cancelling;
 mod clocks;
 mod commands;

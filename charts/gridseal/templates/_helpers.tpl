@@ -64,20 +64,33 @@ with role, name, fullname, port, address (in the cluster) and advertise.
 {{- toJson $services }}
 {{- end }}
 
+{{/* Every bridge as a JSON list: its values over the defaults, with role, kind and fullname. */}}
+{{- define "gridseal.bridges" -}}
+{{- $bridges := list }}
+{{- range .Values.bridges }}
+  {{- $own := dict "role" "bridge" "kind" (ternary "mqtt" "webhook" (hasPrefix "mqtt" .url)) "fullname" (printf "%s-%s" (include "gridseal.fullname" $) .name) }}
+  {{- $bridges = append $bridges (mergeOverwrite $own (deepCopy $.Values.defaults) (deepCopy .)) }}
+{{- end }}
+{{- toJson $bridges }}
+{{- end }}
+
 {{/* The names of all who join by a secret, as a JSON list. */}}
 {{- define "gridseal.joiners" -}}
 {{- $names := list }}
-{{- range concat (rest (include "gridseal.services" . | fromJsonArray)) .Values.operators }}
+{{- range concat (rest (include "gridseal.services" . | fromJsonArray)) .Values.operators (include "gridseal.bridges" . | fromJsonArray) }}
   {{- $names = append $names .name }}
 {{- end }}
 {{- toJson $names }}
 {{- end }}
 
 {{- define "gridseal.members" -}}
-{{- range concat (slice (include "gridseal.services" . | fromJsonArray) 2) .Values.operators }}
+{{- range concat (slice (include "gridseal.services" . | fromJsonArray) 2) .Values.operators (include "gridseal.bridges" . | fromJsonArray) }}
 [[member]]
 name = {{ .name | quote }}
-role = {{ .role | quote }}
+role = {{ ternary "read-only" .role (eq .role "bridge") | quote }}
+{{- with .provider }}
+provider = {{ . | quote }}
+{{- end }}
 {{- with .advertise }}
 address = {{ . | quote }}
 {{- end }}

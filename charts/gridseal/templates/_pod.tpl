@@ -1,9 +1,11 @@
-{{/* The pod template of one service. Takes (list $ service). */}}
+{{/* The pod template of one service or bridge. Takes (list $ service). */}}
 {{- define "gridseal.pod" -}}
 {{- $root := first . }}
 {{- $service := last . }}
 {{- $services := include "gridseal.services" $root | fromJsonArray }}
 {{- $isRegistry := eq $service.role "registry" }}
+{{- $isBridge := eq $service.role "bridge" }}
+{{- $files := omit ($service.secret | default dict) "name" }}
 {{- $database := $service.database | default dict }}
 {{- $host := ternary "[::]" "0.0.0.0" (not (empty $root.Values.ipv6)) }}
 {{- $annotations := deepCopy ($service.podAnnotations | default dict) }}
@@ -47,12 +49,26 @@ spec:
     - name: {{ $service.role }}
       {{- include "gridseal.containerBasics" $root | nindent 6 }}
       args:
-        - serve
-        - {{ $service.role }}
+        - {{ ternary "bridge" "serve" $isBridge }}
+        - {{ $service.kind | default $service.role }}
         - --dir=/var/lib/gridseal/data
-        - --listen={{ $host }}:{{ $service.port }}
+        {{- with $service.port }}
+        - --listen={{ $host }}:{{ . }}
+        {{- end }}
         - --monitor-listen={{ $host }}:9400
-        {{- if eq $service.role "ca" }}
+        {{- if $isBridge }}
+        - --registry={{ (index $services 1).address }}
+        - --secret-file=/etc/gridseal/secrets/join-{{ $service.name }}
+        {{- range $flag, $value := pick $service "url" "provider" "username" }}
+        - {{ printf "--%s=%s" $flag $value | quote }}
+        {{- end }}
+        {{- range $file, $_ := $files }}
+        - --{{ kebabcase $file }}-file=/etc/gridseal/bridge/{{ $file }}
+        {{- end }}
+        {{- if $service.homeAssistant }}
+        - --home-assistant
+        {{- end }}
+        {{- else if eq $service.role "ca" }}
         - --advertise={{ $service.address }}
         - --passphrase-file=/etc/gridseal/secrets/ca-passphrase
         - --registry-secret-file=/etc/gridseal/secrets/join-registry
@@ -94,7 +110,9 @@ spec:
         {{- end }}
       {{- end }}
       ports:
-        - {name: grpc, containerPort: {{ $service.port }}}
+        {{- with $service.port }}
+        - {name: grpc, containerPort: {{ . }}}
+        {{- end }}
         {{- if has $service.role (list "gateway" "aggregator") }}
         - {name: meters, containerPort: {{ $service.port }}, protocol: UDP}
         {{- end }}
@@ -121,6 +139,9 @@ spec:
         {{- end }}
         {{- if or $database.caKey $database.passphraseKey }}
         - {name: database, mountPath: /etc/gridseal/database, readOnly: true}
+        {{- end }}
+        {{- if $files }}
+        - {name: bridge, mountPath: /etc/gridseal/bridge, readOnly: true}
         {{- end }}
         {{- with $service.extraVolumeMounts }}
         {{- toYaml . | nindent 8 }}
@@ -152,6 +173,16 @@ spec:
           {{- end }}
           {{- with $database.passphraseKey }}
           - {key: {{ . | quote }}, path: passphrase, mode: 288} # 0440
+          {{- end }}
+    {{- end }}
+    {{- if $files }}
+    - name: bridge
+      secret:
+        secretName: {{ $service.secret.name | quote }}
+        defaultMode: 288 # 0440
+        items:
+          {{- range $file, $key := $files }}
+          - {key: {{ $key | quote }}, path: {{ $file }}}
           {{- end }}
     {{- end }}
     {{- with $service.extraVolumes }}

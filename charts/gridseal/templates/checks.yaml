@@ -1,14 +1,15 @@
 {{- /* Mistakes in the values that the schema cannot see. */}}
 {{- $services := include "gridseal.services" . | fromJsonArray }}
+{{- $bridges := include "gridseal.bridges" . | fromJsonArray }}
 {{- $names := dict }}
-{{- range concat $services .Values.operators }}
+{{- range concat $services .Values.operators $bridges }}
   {{- if hasKey $names .name }}
-    {{- fail (printf "the name %s is taken; services and operators need one each" .name) }}
+    {{- fail (printf "the name %s is taken; services, operators and bridges need one each" .name) }}
   {{- end }}
   {{- $_ := set $names .name . }}
 {{- end }}
 
-{{- range $services }}
+{{- range concat $services $bridges }}
   {{- if gt (len .fullname) 52 }}
     {{- fail (printf "%s is longer than 52 characters; shorten it, or set fullnameOverride" .fullname) }}
   {{- end }}
@@ -31,6 +32,21 @@
   {{- end }}
   {{- if and (not .upstream) (eq .role "gateway") (gt (len $.Values.aggregators) 1) }}
     {{- fail (printf "%s needs an upstream, since there are several aggregators" .name) }}
+  {{- end }}
+{{- end }}
+
+{{- range $bridges }}
+  {{- $secret := .secret | default dict }}
+  {{- if and .provider (ne (get $names .provider | default (dict "role" "")).role "provider") }}
+    {{- fail (printf "the bridge %s follows %s, which is no provider" .name .provider) }}
+  {{- else if and (not .provider) (gt (len $.Values.providers) 1) }}
+    {{- fail (printf "the bridge %s needs a provider, since there are several" .name) }}
+  {{- else if ne (eq .kind "webhook") (hasKey $secret "signingKey") }}
+    {{- fail (printf "the bridge %s must have a secret.signingKey if it is a webhook, and only then" .name) }}
+  {{- else if and (eq .kind "webhook") (or .homeAssistant .username) }}
+    {{- fail (printf "the bridge %s is a webhook; homeAssistant and username are for MQTT" .name) }}
+  {{- else if and $secret.password (not .username) }}
+    {{- fail (printf "the bridge %s has a password and no username" .name) }}
   {{- end }}
 {{- end }}
 

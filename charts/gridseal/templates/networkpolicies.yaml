@@ -1,6 +1,6 @@
 {{- if .Values.networkPolicy.enabled }}
 {{- $services := include "gridseal.services" . | fromJsonArray }}
-{{- range $services }}
+{{- range concat $services (include "gridseal.bridges" . | fromJsonArray) }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -11,7 +11,9 @@ spec:
     matchLabels:
       {{- include "gridseal.selector" (list $ .) | nindent 6 }}
   policyTypes: [Ingress]
+  {{- if or .port $.Values.networkPolicy.metricsFrom }}
   ingress:
+  {{- end }}
     {{- if eq .role "ca" }}
     - ports:
         - {port: {{ .port }}, protocol: TCP}
@@ -19,7 +21,7 @@ spec:
         - podSelector:
             matchLabels:
               {{- include "gridseal.selector" (list $ (index $services 1)) | nindent 14 }}
-    {{- else }}
+    {{- else if .port }}
     - ports:
         - {port: {{ .port }}, protocol: TCP}
         {{- if has .role (list "gateway" "aggregator") }}

@@ -1,4 +1,5 @@
-{{- range include "gridseal.services" . | fromJsonArray }}
+{{- range concat (include "gridseal.services" . | fromJsonArray) (include "gridseal.bridges" . | fromJsonArray) }}
+{{- if .port }}
 {{- $exposure := ternary (dict "type" "ClusterIP") .service (eq .role "ca") }}
 ---
 apiVersion: v1
@@ -37,6 +38,7 @@ spec:
       nodePort: {{ . }}
       {{- end }}
     {{- end }}
+{{- end }}
 ---
 # Apart from the other, so that a load balancer never exposes it.
 apiVersion: v1

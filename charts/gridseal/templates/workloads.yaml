@@ -1,4 +1,4 @@
-{{- range include "gridseal.services" . | fromJsonArray }}
+{{- range concat (include "gridseal.services" . | fromJsonArray) (include "gridseal.bridges" . | fromJsonArray) }}
 ---
 apiVersion: apps/v1
 kind: {{ if .database }}Deployment{{ else }}StatefulSet{{ end }}

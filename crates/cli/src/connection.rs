@@ -10,7 +10,7 @@ use gridseal_api::v1::registry_service_client::RegistryServiceClient;
 use gridseal_api::v1::{
     GetMeterRequest, JoinToken, ListMembersRequest, ListReadingsRequest, Member, Role, Standing,
 };
-use gridseal_client::{Dialer, Target};
+use gridseal_client::{Dialer, Peer, Target};
 use gridseal_process::describe;
 use tokio::sync::OnceCell;
 use tonic::transport::Channel;
@@ -25,7 +25,7 @@ pub struct Connection {
     context: Context,
     dialer: Dialer,
     root_expires_at: Option<u64>,
-    scope: Option<String>,
+    holder: Peer,
     registry: OnceCell<Channel>,
 }
 
@@ -60,7 +60,7 @@ impl Connection {
         Ok(Self {
             path: path.to_owned(),
             dialer: credentials.dialer()?,
-            scope: credentials.holder()?.scope,
+            holder: credentials.holder()?,
             context,
             root_expires_at: credentials.root_expires_at(),
             registry: OnceCell::new_with(registry),
@@ -92,7 +92,12 @@ impl Connection {
 
     /// The one provider that this login reaches, if it is scoped.
     pub(crate) fn scope(&self) -> Option<&str> {
-        self.scope.as_deref()
+        self.holder.scope.as_deref()
+    }
+
+    /// What this login's certificate says.
+    pub(crate) fn holder(&self) -> &Peer {
+        &self.holder
     }
 
     pub fn dialer(&self) -> &Dialer {

@@ -5,6 +5,7 @@
 extern crate anstream;
 
 mod arguments;
+mod bridge;
 pub mod cluster;
 mod commands;
 mod connection;
@@ -87,6 +88,9 @@ enum Command {
     /// Serve a read-only view of the fleet for a browser, and print its address
     #[command(after_help = "Example:\n  gridseal console --listen 127.0.0.1:7480")]
     Console(console::Options),
+    /// Pass readings, alarms and command results on to MQTT, Home Assistant or a webhook
+    #[command(subcommand)]
+    Bridge(Box<bridge::Command>),
     /// Add, list, move, replace and revoke meters
     #[command(subcommand)]
     Meter(meter::Command),
@@ -182,6 +186,7 @@ async fn execute(cli: Cli) -> Result<()> {
         Command::Backup(options) => backup::create(options, connect(), output).await,
         Command::Restore(options) => backup::restore(&options),
         Command::Console(options) => console::run(options, &connect().await?).await,
+        Command::Bridge(command) => bridge::run(*command, cli.context).await,
         Command::Completions(options) => options.print::<Cli>(),
         Command::Migrate(options) => commands::migrate::run(options).await,
     }

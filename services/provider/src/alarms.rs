@@ -5,7 +5,8 @@ use std::ops::Range;
 use gridseal_api::paging::Page;
 use gridseal_api::v1::alarm_service_server::AlarmService;
 use gridseal_api::v1::{
-    Alarm, ListAlarmsRequest, ListAlarmsResponse, WatchAlarmsRequest, WatchAlarmsResponse,
+    Alarm, AlarmKind, ListAlarmsRequest, ListAlarmsResponse, WatchAlarmsRequest,
+    WatchAlarmsResponse,
 };
 use gridseal_api::{Error, Result, time};
 use gridseal_runtime::ResponseStream;
@@ -22,6 +23,7 @@ const SEQUENCE: &str = "alarms";
 
 pub(crate) const DAY: u64 = 86_400;
 const MAX_COMPARED: usize = 256;
+const MAX_SEARCHED: usize = 1024;
 
 fn identity(alarm: &Alarm) -> Vec<u8> {
     let time = alarm.time.unwrap_or_default().seconds.to_be_bytes();
@@ -73,6 +75,12 @@ fn store(txn: &mut Txn, mut alarm: Alarm) -> Result<()> {
 pub(crate) fn span(meter: &str, range: &Range<u64>) -> Span {
     let at = |time: u64| key(meter, time.to_be_bytes());
     Span::all().from(at(range.start)).before(at(range.end))
+}
+
+/// Whether the meter may have an alarm of `kind`. One with very many alarms is taken to.
+pub(crate) fn may_have(txn: &Txn, meter: &str, kind: AlarmKind) -> Result<bool> {
+    let raised = txn.scan(&BY_METER, Span::of(meter), MAX_SEARCHED)?;
+    Ok(raised.len() == MAX_SEARCHED || raised.iter().any(|(_, alarm)| alarm.kind() == kind))
 }
 
 pub(crate) fn delete(txn: &mut Txn, alarm: &Alarm) {

@@ -4,10 +4,12 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::{items, repository, yaml};
-use crate::support::Program;
+use super::{items, repository, text, yaml};
+use crate::support::{GRIDSEAL, Program};
 
 pub(super) const SCALED_OUT: &str = "--values ci/scaled-out-values.yaml";
+
+const BRIDGES: &str = "--values ci/bridges-values.yaml";
 
 const UNUSUAL_CLUSTER: &str = r#"--set ipv6=true,defaults.service.type=LoadBalancer,defaults.service.tcpOnly=true
     --set defaults.service.ipFamilyPolicy=PreferDualStack,defaults.service.loadBalancerClass=example.org/tcp
@@ -62,7 +64,7 @@ async fn it_passes_the_linter_and_the_kubernetes_schemas() {
         --set registry.database.secret=db,registry.database.caKey=ca.crt,registry.service.nodePort=30401
         --set registry.database.passphraseKey=phrase
         --set-json defaults.service.allowFrom=[{"ipBlock":{"cidr":"192.0.2.0/24"}}]"#;
-    for flags in ["", SCALED_OUT, exposed, UNUSUAL_CLUSTER] {
+    for flags in ["", SCALED_OUT, exposed, UNUSUAL_CLUSTER, BRIDGES] {
         helm("lint --strict .").words(flags).succeeds().await;
         let objects = render(flags, dir.path()).await;
         // The Prometheus Operator's kinds are not among the schemas.
@@ -173,6 +175,38 @@ async fn it_adapts_to_ipv6_openshift_and_a_load_balancer_without_udp() {
 
 #[tokio::test]
 #[ignore = "needs the tools of .ci/tools"]
+async fn a_bridge_is_a_read_only_member_with_a_volume_and_flags_that_exist() {
+    let dir = tempfile::tempdir().unwrap();
+    let objects = render(BRIDGES, dir.path()).await;
+    let members = &named(&objects, "ConfigMap", "pilot-gridseal-registry")["data"]["members.toml"];
+    for (name, files) in [("home", 4), ("billing", 1)] {
+        assert!(text(members).contains(&format!("name = \"{name}\"\nrole = \"read-only\"")));
+        let (fullname, key) = (format!("pilot-gridseal-{name}"), format!("join-{name}"));
+        assert!(named(&objects, "Secret", "pilot-gridseal-bootstrap")["data"][&key].is_string());
+        let policy = named(&objects, "NetworkPolicy", &fullname);
+        assert_eq!(policy["spec"].get("ingress"), None);
+
+        let pod = &pod_of(named(&objects, "StatefulSet", &fullname)).unwrap()["spec"];
+        let [joining, own] = [0, 1].map(|index| &pod["volumes"][index]["secret"]["items"]);
+        assert_eq!(*joining, json!([{ "key": key, "path": key }]));
+        assert_eq!(items(own).len(), files);
+        let arguments = items(&pod["containers"][0]["args"]);
+        for item in items(own) {
+            let path = format!("-file=/etc/gridseal/bridge/{}", text(&item["path"]));
+            assert!(
+                arguments.iter().any(|it| text(it).ends_with(&path)),
+                "{path}"
+            );
+        }
+        // It gets as far as the first file that only the pod has.
+        let mut bridge = Program::new(GRIDSEAL);
+        bridge.0.args(arguments.iter().map(text));
+        bridge.fails(&["cannot read the secret", &key]).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the tools of .ci/tools"]
 async fn values_that_cannot_work_are_refused() {
     let mistakes = [
         ("registry.replicas=2", "only with a database"),
@@ -203,6 +237,16 @@ async fn values_that_cannot_work_are_refused() {
             "/operators",
         ),
         ("ca.replicas=2", "replicas"),
+        ("bridges[0].name=admin,bridges[0].url=mqtt://b", "is taken"),
+        ("bridges[0].name=a,bridges[0].url=https://b", "signingKey"),
+        (
+            "bridges[0].name=a,bridges[0].url=mqtt://me:word@b",
+            "/bridges/0/url",
+        ),
+        (
+            "bridges[0].name=a,bridges[0].url=mqtt://b,bridges[0].provider=gateway",
+            "no provider",
+        ),
         ("registry.advertise=grid.example", "/registry/advertise"),
     ];
     for (values, cause) in mistakes {

@@ -94,6 +94,7 @@ async fn readings_reach_the_provider_and_outlast_down_and_up() {
         "{before:?}"
     );
     prometheus_sees_the_handshakes_of_ghz(&containers).await;
+    the_mqtt_bridge_logs_in_and_publishes(&containers).await;
 
     compose(&containers, "down --timeout 10").succeeds().await;
     assert_eq!(containers.podman("ps --all --quiet").succeeds().await, "");
@@ -101,6 +102,71 @@ async fn readings_reach_the_provider_and_outlast_down_and_up() {
     assert_eq!(summaries(&containers, until).await, before);
     let command = containers.cli("command send flat-1 disconnect --wait");
     command.succeeds().await;
+}
+
+/// The broker is beside the containers, in the test's own network.
+async fn the_mqtt_bridge_logs_in_and_publishes(containers: &Containers) {
+    let provider = containers.inspect(&container("provider")).await;
+    let networks = provider["NetworkSettings"]["Networks"].as_object().unwrap();
+    let host = text(&networks.values().next().unwrap()["Gateway"]);
+    let config = format!("listener 1883 {host}\nallow_anonymous true\nlog_dest none\n");
+    std::fs::write(containers.network.dir().join("broker.conf"), config).unwrap();
+    let _broker = containers.run("mosquitto").words("-c broker.conf").spawn();
+
+    let run = format!("run --detach --name bridge --no-deps -T -e GRIDSEAL_URL=mqtt://{host} mqtt");
+    compose(containers, &run).succeeds().await;
+    eventually("Home Assistant is told of a flat", async || {
+        let topic = "homeassistant/sensor/gridseal__flat-1/import/config";
+        let flags = format!("-h {host} -C 1 -W 5 -t {topic}");
+        containers
+            .run("mosquitto_sub")
+            .words(&flags)
+            .try_run()
+            .await
+    })
+    .await;
+    containers.podman("rm --force bridge").succeeds().await;
+}
+
+#[tokio::test]
+#[ignore = "needs the tools of .ci/tools"]
+async fn each_bridge_is_an_option_with_a_member_and_settings_that_exist() {
+    let file = &yaml(&repository("deploy/compose.yaml")).await[0];
+    let members = std::fs::read_to_string(repository("deploy/members.toml")).unwrap();
+    for name in ["mqtt", "webhook"] {
+        let has = |service: &str, list: &str, item: String| {
+            let list = items(&file["services"][service][list]);
+            assert!(list.contains(&json!(item)), "{service} lacks {item}");
+        };
+        has(name, "profiles", name.to_owned());
+        has(name, "volumes", format!("{name}-secret:/secret:ro"));
+        has("secrets", "command", format!("/secrets/{name}/key"));
+        has(
+            "secrets",
+            "volumes",
+            format!("{name}-secret:/secrets/{name}"),
+        );
+        has(
+            "registry",
+            "volumes",
+            format!("{name}-secret:/secrets/{name}:ro"),
+        );
+        assert!(members.contains(&format!(
+            "\"read-only\"\nsecret-file = \"/secrets/{name}/key\""
+        )));
+
+        // It gets as far as the first file that only the container has.
+        let (service, mut bridge) = (&file["services"][name], Program::new(GRIDSEAL));
+        let here = |word| text(word).replace("/etc/gridseal", "deploy");
+        let variables = service["environment"].as_object().unwrap().iter();
+        (bridge.0)
+            .current_dir(repository(""))
+            .args(items(&service["command"]).iter().map(here))
+            .envs(variables.map(|(name, value)| (name, text(value))));
+        bridge
+            .fails(&["cannot read the secret in /secret/key"])
+            .await;
+    }
 }
 
 async fn prometheus_sees_the_handshakes_of_ghz(containers: &Containers) {

@@ -2,6 +2,7 @@
 //! the reader has. `.ci/examples` runs these, which need root.
 
 mod billing;
+mod bridges;
 mod formats;
 mod keys;
 mod meter;
@@ -23,6 +24,7 @@ use crate::support::{Shell, repository};
 const RUN: &[&str] = &[
     "README.md",
     "docs/billing.md",
+    "docs/bridges.md",
     "docs/console.md",
     "docs/deploy.md",
     "docs/formats.md",

@@ -18,7 +18,7 @@ impl Program {
     }
 }
 
-fn library() -> PathBuf {
+pub(crate) fn library() -> PathBuf {
     let architectures = std::fs::read_dir("/usr/lib").unwrap().flatten();
     architectures
         .map(|entry| entry.path().join("faketime/libfaketimeMT.so.1"))

@@ -2,7 +2,7 @@
 
 mod backhaul;
 mod browser;
-mod clock;
+pub(crate) mod clock;
 pub(crate) mod database;
 mod directory;
 mod disk;

@@ -145,7 +145,7 @@ pub(crate) fn kind(alarm: &Alarm) -> String {
     }
 }
 
-fn row(provider: &str, alarm: &Alarm) -> Value {
+pub(crate) fn row(provider: &str, alarm: &Alarm) -> Value {
     json!({
         "time": output::time(alarm.time),
         "kind": kind(alarm),

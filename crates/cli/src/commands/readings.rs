@@ -151,7 +151,7 @@ fn series_row(series: &SeriesStatus) -> Value {
     })
 }
 
-pub(super) fn row(reading: &Reading) -> Value {
+pub(crate) fn row(reading: &Reading) -> Value {
     let channel = reading.channel.unwrap_or_default();
     json!({
         "time": output::time(reading.time),

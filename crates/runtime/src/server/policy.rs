@@ -92,6 +92,7 @@ const RULES: &[Rule] = &[
         ("ListReadings", READERS),
         ("StreamReadings", READERS),
         ("WatchReadings", READERS),
+        ("ReplayReadings", READERS),
         ("GetSummary", READERS),
         ("GetTotals", READERS),
         ("GetActivity", READERS),

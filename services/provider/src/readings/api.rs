@@ -96,6 +96,17 @@ impl ReadingService for Provider {
         ))
     }
 
+    async fn replay_readings(
+        &self,
+        request: Request<ReplayReadingsRequest>,
+    ) -> Reply<ReplayReadingsResponse> {
+        let (storage, request) = (self.readings, request.into_inner());
+        let page = self
+            .store()
+            .read(move |txn| super::replay::page(txn, storage, &request));
+        Ok(Response::new(page.await?))
+    }
+
     async fn get_summary(&self, request: Request<GetSummaryRequest>) -> Reply<GetSummaryResponse> {
         let GetSummaryRequest { meter, range } = request.into_inner();
         let activity = self.customer(&meter).await?;

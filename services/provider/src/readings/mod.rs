@@ -9,6 +9,7 @@ pub(crate) mod feed;
 mod insert;
 mod limit;
 pub(crate) mod partitions;
+mod replay;
 mod rows;
 #[cfg(test)]
 mod rule_tests;

@@ -146,7 +146,7 @@ async fn fetch(queued: &Queued) -> Result<Vec<v1::Command>> {
     Ok(commands)
 }
 
-fn row(command: &v1::Command) -> Value {
+pub(crate) fn row(command: &v1::Command) -> Value {
     json!({
         "meter": command.meter,
         "number": command.number,
