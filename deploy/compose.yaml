@@ -44,8 +44,6 @@ x-bridge: &bridge
   environment:
     GRIDSEAL_DIR: /var/lib/gridseal/data
     GRIDSEAL_MONITOR_LISTEN: 0.0.0.0:9400
-    GRIDSEAL_SECRET_FILE: /secret/key
-    GRIDSEAL_REGISTRY: registry:7401
   healthcheck: *probe
 
 services:
@@ -65,8 +63,6 @@ services:
       - /secrets/aggregator/key
       - /secrets/gateway/key
       - /secrets/admin/key
-      - /secrets/mqtt/key
-      - /secrets/webhook/key
       - /secrets/flat-1/key
       - /secrets/flat-2/key
       - /secrets/flat-3/key
@@ -77,8 +73,6 @@ services:
       - aggregator-secret:/secrets/aggregator
       - gateway-secret:/secrets/gateway
       - admin-secret:/secrets/admin
-      - mqtt-secret:/secrets/mqtt
-      - webhook-secret:/secrets/webhook
       - flat-1-secret:/secrets/flat-1
       - flat-2-secret:/secrets/flat-2
       - flat-3-secret:/secrets/flat-3
@@ -119,8 +113,6 @@ services:
       - aggregator-secret:/secrets/aggregator:ro
       - gateway-secret:/secrets/gateway:ro
       - admin-secret:/secrets/admin:ro
-      - mqtt-secret:/secrets/mqtt:ro
-      - webhook-secret:/secrets/webhook:ro
       - flat-1-secret:/secrets/flat-1:ro
       - flat-2-secret:/secrets/flat-2:ro
       - flat-3-secret:/secrets/flat-3:ro
@@ -158,18 +150,18 @@ services:
     command: [run, --simulate, --transport=udp]
     volumes: ["flat-3:/var/lib/gridseal", "flat-3-secret:/secret:ro"]
 
-  # For `docker compose --profile mqtt up`. Its settings are in bridges/mqtt.toml.
+  # The two bridges, whose settings are in bridges/. docs/bridges.md says how to start them.
   mqtt:
     <<: *bridge
     profiles: [mqtt]
     command: [bridge, mqtt, --config=/etc/gridseal/bridges/mqtt.toml]
-    volumes: ["mqtt:/var/lib/gridseal", "mqtt-secret:/secret:ro", "./bridges:/etc/gridseal/bridges:ro"]
+    volumes: ["mqtt:/var/lib/gridseal", "./bridges:/etc/gridseal/bridges:ro"]
 
   webhook:
     <<: *bridge
     profiles: [webhook]
     command: [bridge, webhook, --config=/etc/gridseal/bridges/webhook.toml]
-    volumes: ["webhook:/var/lib/gridseal", "webhook-secret:/secret:ro", "./bridges:/etc/gridseal/bridges:ro"]
+    volumes: ["webhook:/var/lib/gridseal", "./bridges:/etc/gridseal/bridges:ro"]
 
   # For `docker compose run --rm cli ...`.
   cli:
@@ -202,8 +194,6 @@ volumes:
   aggregator-secret: {}
   gateway-secret: {}
   admin-secret: {}
-  mqtt-secret: {}
-  webhook-secret: {}
   flat-1-secret: {}
   flat-2-secret: {}
   flat-3-secret: {}

@@ -235,6 +235,34 @@ async fn a_bridge_that_fell_behind_or_whose_provider_was_restored_catches_up_fro
 }
 
 #[tokio::test]
+async fn it_logs_in_by_a_secret_once_the_registry_is_there() {
+    let mut system = System::start().await;
+    let (receiver, meter) = (Receiver::start(&system).await, system.meter("m", "").await);
+    meter.send(0..3, "").succeeds().await;
+    let registry = system.status("registry").await["address"].take();
+    system.stop("registry").await;
+    system.cli("secrets bridge.secret").succeeds().await;
+    let joining = format!(
+        "--secret-file bridge.secret --registry {}",
+        registry.as_str().unwrap()
+    );
+    let bridge = Bridge::start(&system, &format!("{} {joining}", receiver.words()));
+    bridge.says("cannot reach the registry").await;
+
+    let (members, secret) = (system.path("members.toml"), system.path("bridge.secret"));
+    let member = "[[member]]\nname = 'bridge'\nrole = 'read-only'\nprovider = 'provider'";
+    std::fs::write(&members, format!("{member}\nsecret-file = {secret:?}\n")).unwrap();
+    let setting = (
+        "registry/GRIDSEAL_MEMBERS_FILE".into(),
+        members.display().to_string(),
+    );
+    system.cluster.environment.push(setting);
+    system.launch("registry").await;
+    receiver.gets("m", 0..3).await;
+    assert!(!bridge.log().contains("a read-only login is all"));
+}
+
+#[tokio::test]
 async fn the_login_renews_itself_while_nothing_happens() {
     let mut system = System::start().await;
     let (receiver, meter) = (Receiver::start(&system).await, system.meter("m", "").await);

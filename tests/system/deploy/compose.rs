@@ -113,6 +113,14 @@ async fn the_mqtt_bridge_logs_in_and_publishes(containers: &Containers) {
     std::fs::write(containers.network.dir().join("broker.conf"), config).unwrap();
     let _broker = containers.run("mosquitto").words("-c broker.conf").spawn();
 
+    let add = "run --rm --no-deps -T cli operator add mqtt --role read-only";
+    let printed = compose(containers, add).succeeds().await;
+    let token = printed.lines().find(|line| line.starts_with("gs1_"));
+    let login = compose(containers, "run --rm --no-deps -T mqtt login --dir data");
+    login
+        .arg(format!("--token={}", token.unwrap()))
+        .succeeds()
+        .await;
     let run = format!("run --detach --name bridge --no-deps -T -e GRIDSEAL_URL=mqtt://{host} mqtt");
     compose(containers, &run).succeeds().await;
     eventually("Home Assistant is told of a flat", async || {
@@ -130,42 +138,18 @@ async fn the_mqtt_bridge_logs_in_and_publishes(containers: &Containers) {
 
 #[tokio::test]
 #[ignore = "needs the tools of .ci/tools"]
-async fn each_bridge_is_an_option_with_a_member_and_settings_that_exist() {
+async fn each_bridge_is_an_option_with_settings_that_exist() {
     let file = &yaml(&repository("deploy/compose.yaml")).await[0];
-    let members = std::fs::read_to_string(repository("deploy/members.toml")).unwrap();
     for name in ["mqtt", "webhook"] {
-        let has = |service: &str, list: &str, item: String| {
-            let list = items(&file["services"][service][list]);
-            assert!(list.contains(&json!(item)), "{service} lacks {item}");
-        };
-        has(name, "profiles", name.to_owned());
-        has(name, "volumes", format!("{name}-secret:/secret:ro"));
-        has("secrets", "command", format!("/secrets/{name}/key"));
-        has(
-            "secrets",
-            "volumes",
-            format!("{name}-secret:/secrets/{name}"),
-        );
-        has(
-            "registry",
-            "volumes",
-            format!("{name}-secret:/secrets/{name}:ro"),
-        );
-        assert!(members.contains(&format!(
-            "\"read-only\"\nsecret-file = \"/secrets/{name}/key\""
-        )));
-
-        // It gets as far as the first file that only the container has.
         let (service, mut bridge) = (&file["services"][name], Program::new(GRIDSEAL));
+        assert_eq!(service["profiles"], json!([name]));
         let here = |word| text(word).replace("/etc/gridseal", "deploy");
-        let variables = service["environment"].as_object().unwrap().iter();
         (bridge.0)
             .current_dir(repository(""))
-            .args(items(&service["command"]).iter().map(here))
-            .envs(variables.map(|(name, value)| (name, text(value))));
-        bridge
-            .fails(&["cannot read the secret in /secret/key"])
-            .await;
+            .args(items(&service["command"]).iter().map(here));
+        let empty = tempfile::tempdir().unwrap();
+        let bridge = bridge.arg("--dir").arg(empty.path());
+        bridge.fails(&["the bridge has no login"]).await;
     }
 }
 
