@@ -280,6 +280,7 @@ async fn a_meters_page_has_its_registers_gas_estimates_and_details() {
     );
     for part in [
         "<td>Import, tariff 1</td><td>1,008.000 kWh</td><td>3 Jan 2024, 12:00</td>",
+        "is an estimate in each, but measured in the total",
         "<td>Gas</td><td>70.250 m³</td><td>1 Jan 2024, 10:00</td>",
         "<dt>Street address</dt><dd>&lt;img src=x onerror=alert(1)&gt; &amp; &quot;co&quot;</dd>",
     ] {

@@ -92,7 +92,7 @@ pub(super) fn totals(whole: &Row, quantities: &[Quantity]) -> Markup {
             @if let Some(amount) = whole.amounts.get(&quantity) {
                 @let name = names::of_variant(quantity);
                 div {
-                    dt { (text::words(quantity)) }
+                    dt { @if quantities.len() == 1 { "Used" } @else { (text::words(quantity)) } }
                     dd id=(name) { (text::amount(quantity, amount.value)) }
                     @if let Some(part) = estimate(quantity, amount) { dd.aside id={ (name) "-estimated" } { "of which " (part) } }
                 }

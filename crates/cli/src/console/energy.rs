@@ -134,6 +134,9 @@ async fn sum(console: &Console, subject: &Subject, window: &Window) -> Result<Ma
             }
             (chart.draw()?)
             @if !incomplete.is_empty() { (lacking(&incomplete)) }
+            @if !window.has_ended() {
+                p.note { "This " (window.noun()) " is not over. Missing data may be on its way, or be that of " a href="meters?status=silent" { "silent meters" } "." }
+            }
         }
         p.note {
             (window.zone_note())

@@ -140,7 +140,8 @@ fn home(settings: &MeterSettings) -> Markup {
         @if tenant.is_some() || !attributes.is_empty() {
             dl.facts {
                 @if let Some(change) = tenant {
-                    div { dt { "Tenant from " (change.date) } dd { @if change.tenant.is_empty() { "Vacant" } @else { (change.tenant) } } }
+                    div { dt { "Tenant" } dd { @if change.tenant.is_empty() { "Vacant" } @else { (change.tenant) } } }
+                    div { dt { "From" } dd { (change.date) } }
                 }
                 @for (name, value) in attributes { div { dt { (text::sentence(&name.replace('_', " "))) } dd { (value) } } }
             }

@@ -91,6 +91,10 @@ async fn draw(
         bars.push(Bar::of_meter(row));
     }
     let whole = Bar::of_meter(whole.clone());
+    let is_shared_out = quantities.iter().any(|it| {
+        let estimates = bars.iter().map(|bar| bar.row.amount(*it).estimated_value);
+        estimates.fold(0, u64::saturating_add) > whole.row.amount(*it).estimated_value
+    });
     let chart = Chart {
         window,
         quantities,
@@ -100,6 +104,7 @@ async fn draw(
         @if bars.iter().any(Bar::has_data) {
             dl.totals { (chart::totals(&whole.row, quantities)) }
             (chart.draw()?)
+            @if is_shared_out { p.note { "A reading that spans several bars is an estimate in each, but measured in the total." } }
         } @else {
             p.empty { "No use is known in this " (window.noun()) "." }
         }
