@@ -98,6 +98,53 @@ async fn every_service_comes_back_from_its_backup() {
 }
 
 #[tokio::test]
+async fn a_full_backup_replaces_none_and_restores_where_a_start_on_an_empty_disk_failed() {
+    let mut system = System::planned();
+    system.cluster.start().await.unwrap();
+    let token = system.cli("service replace gateway").succeeds().await;
+    system.stop("gateway").await;
+    let serve = |flags: &str| {
+        let listen = system.cluster.address("gateway").unwrap();
+        system.cli(&format!(
+            "serve gateway --dir gateway --listen {listen} {flags}"
+        ))
+    };
+    let with_token = format!("--token {token}");
+    let gateway = serve(&with_token).spawn();
+    eventually("it has joined again", async || {
+        system.status("gateway").await["healthy"] == true
+    })
+    .await;
+
+    let mut runs = Vec::new();
+    for _ in 0..2 {
+        let written = system.cli("backup --all").json().await["backups"].take();
+        for row in written.as_array().unwrap() {
+            let file = std::fs::metadata(system.path(row["file"].as_str().unwrap()));
+            assert_eq!(row["bytes"], file.unwrap().len());
+        }
+        runs.push(column(&written, "file"));
+    }
+    assert_eq!(runs[0].len(), 5);
+    assert!(runs[0].iter().all(|file| !runs[1].contains(file)));
+    assert!(runs[0][0].starts_with("backup-2") && runs[0][0].ends_with("/gateway.backup"));
+
+    gateway.stop().await;
+    system.wipe("gateway");
+    let remedies = ["already been used", "gridseal restore", "service replace"];
+    for (flags, says) in [(&with_token[..], &remedies[..]), ("", &["token"][..])] {
+        serve(flags).fails(says).await;
+        let left = std::fs::read_dir(system.path("gateway")).unwrap();
+        assert_eq!(left.count(), 0);
+    }
+    let restore = system.cli("restore --dir gateway").arg(&runs[0][0]);
+    restore.succeeds().await;
+    let _gateway = serve(&with_token).spawn();
+    system.meter("m", "").await.send(0..1, "").succeeds().await;
+    system.summary_at("m", 1).await;
+}
+
+#[tokio::test]
 async fn the_audit_log_says_who_did_what_and_shows_tampering() {
     let mut system = System::start().await;
     let as_them = system.person("them", "operator").await;

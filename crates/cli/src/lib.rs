@@ -129,7 +129,7 @@ enum Command {
     Audit(audit::Command),
     /// Copy all that a service keeps, private keys included, into one file; or do so for every service
     #[command(
-        after_help = "Examples:\n  gridseal backup --all --output backups --passphrase-file backup.passphrase\n  gridseal backup registry --output registry.backup"
+        after_help = "Examples:\n  gridseal backup --all --passphrase-file backup.passphrase\n  gridseal backup registry --output registry.backup"
     )]
     Backup(backup::Backup),
     /// Make a service's directory from a backup

@@ -340,6 +340,18 @@ pub fn exists(dir: &Path) -> bool {
     dir.join(FORMAT_FILE).exists()
 }
 
+/// Deletes the store in `dir`, and leaves other files. The count goes first, since without the rest
+/// it would stand for damage.
+pub(crate) fn remove(dir: &Path) -> Result<(), Error> {
+    file::remove(&dir.join(WITNESS_FILE))?;
+    for path in [SLED_DIR, buffer::DIR].map(|name| dir.join(name)) {
+        if path.exists() {
+            fs::remove_dir_all(&path).map_err(Error::io(&path))?;
+        }
+    }
+    file::remove(&dir.join(FORMAT_FILE))
+}
+
 pub(crate) fn has_room(dir: &Path) -> bool {
     let room = Room::of(dir);
     room.free >= room.reserve

@@ -141,6 +141,14 @@ impl Store {
         self.is_shared() || crate::disk::has_room(self.dir())
     }
 
+    /// Deletes its files if it is on disk and has no row. The process must end without using it again.
+    pub fn remove_if_empty(&self) -> Result<(), Error> {
+        if self.is_shared() || !self.peek(|txn| txn.is_empty())? {
+            return Ok(());
+        }
+        crate::disk::remove(self.dir())
+    }
+
     /// Runs `change` with no other writer beside it. If it succeeds, all its writes are on disk
     /// when this returns; if it fails, none is made.
     pub async fn write<T, E>(

@@ -1,9 +1,11 @@
 //! `gridseal backup` and `gridseal restore`.
 
-use std::io::Write;
+use std::fs::DirBuilder;
+use std::io::{ErrorKind, IsTerminal, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use gridseal_api::v1::operations_service_client::OperationsServiceClient;
 use gridseal_api::v1::{CreateBackupRequest, Member, Standing};
 use gridseal_process::describe;
@@ -24,12 +26,12 @@ pub(crate) struct Backup {
     /// Instead, the directory of a stopped service
     #[arg(long, group = "source", value_name = "DIR")]
     dir: Option<PathBuf>,
-    /// Instead, every service that has joined, each into NAME.backup in the directory --output
+    /// Instead, every service that has joined, each into NAME.backup in one directory
     #[arg(long, group = "source")]
     all: bool,
-    /// The file to write. Unless it is encrypted, keep it as secret as the service's keys
-    #[arg(long, value_name = "PATH")]
-    output: PathBuf,
+    /// The file to write, or with --all the directory; an earlier backup there is replaced. Unless it is encrypted, keep it as secret as the service's keys [default with --all: a new directory, backup-TIME]
+    #[arg(long, required_unless_present = "all", value_name = "PATH")]
+    output: Option<PathBuf>,
     /// Encrypt it under the passphrase in this file, such as `gridseal secrets` writes
     #[arg(long, value_name = "FILE")]
     passphrase_file: Option<PathBuf>,
@@ -62,7 +64,7 @@ pub(crate) async fn create(
         .as_deref()
         .map(passphrase::read)
         .transpose()?;
-    let (path, passphrase) = (&options.output, passphrase.as_deref().map(Vec::as_slice));
+    let passphrase = passphrase.as_deref().map(Vec::as_slice);
     let row = |name: &str, path: &Path, written: &Result<u64>| -> Value {
         json!({
             "service": name,
@@ -73,18 +75,23 @@ pub(crate) async fn create(
         })
     };
     // Scripts rely on the backup of one service printing nothing.
-    let report_one = |name: &str, bytes: u64| match output.json {
-        true => output.table("backups", [row(name, path, &Ok(bytes))]),
-        false => Ok(()),
+    let report_one = |name: &str, path: &Path, bytes: u64| {
+        if output.json {
+            return output.table("backups", [row(name, path, &Ok(bytes))]);
+        }
+        if std::io::stderr().is_terminal() {
+            eprintln!("wrote {bytes} bytes to {}", path.display());
+        }
+        Ok(())
     };
-    if let Some(dir) = &options.dir {
+    if let (Some(dir), Some(path)) = (&options.dir, &options.output) {
         let store = backup::open_stopped(dir)?;
         audit::record_export(&store, local_user(), "backup.create").await?;
         let bytes = save(path, passphrase, |out| Ok(backup::write(&store, out)?))?;
-        return report_one(&dir.display().to_string(), bytes);
+        return report_one(&dir.display().to_string(), path, bytes);
     }
     let connection = connect.await?;
-    if let Some(name) = &options.service {
+    if let (Some(name), Some(path)) = (&options.service, &options.output) {
         let bytes = download(
             &connection,
             &connection.service(name).await?,
@@ -92,18 +99,21 @@ pub(crate) async fn create(
             passphrase,
         )
         .await?;
-        return report_one(name, bytes);
+        return report_one(name, path, bytes);
     }
 
     let mut services = connection.services().await?;
     let is_in_reach = |name: &str| connection.scope().is_none_or(|scope| scope == name);
     services
         .retain(|service| service.standing() != Standing::Invited && is_in_reach(&service.name));
-    file::create_dir(path)?;
+    let dir = match &options.output {
+        Some(dir) => file::create_dir(dir).map(|()| dir.clone())?,
+        None => new_dir()?,
+    };
     let (mut rows, mut failed) = (Vec::new(), Vec::new());
     // In the order in which data flows, so that what moves on meanwhile is in the later backup.
     for service in in_order_of_flow(services) {
-        let path = path.join(format!("{}.backup", service.name));
+        let path = dir.join(format!("{}.backup", service.name));
         let written = download(&connection, &service, &path, passphrase).await;
         rows.push(row(&service.name, &path, &written));
         failed.extend(written.is_err().then_some(service.name));
@@ -115,6 +125,22 @@ pub(crate) async fn create(
         failed.join(", ")
     );
     Ok(())
+}
+
+/// Makes a directory that is named for the time, and that holds no earlier backup.
+fn new_dir() -> Result<PathBuf> {
+    let name = jiff::Timestamp::now()
+        .strftime("backup-%Y%m%dT%H%M%SZ")
+        .to_string();
+    let (mut dir, mut count) = (name.clone(), 1);
+    loop {
+        match DirBuilder::new().mode(0o700).create(&dir) {
+            Ok(()) => return Ok(dir.into()),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => count += 1,
+            Err(error) => bail!("cannot make {dir}: {error}; choose a place with --output"),
+        }
+        dir = format!("{name}-{count}");
+    }
 }
 
 /// Gateways, the deepest first, then aggregators and providers, and last those that know them all.

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use gridseal_api::hash_secret;
 use gridseal_api::v1::{JoinToken, Role};
 use gridseal_client::{NewKeys, Peer, enroll, keep_trying};
 use gridseal_store::{Span, Store, Table};
+use tonic::{Code, Status};
 
 use super::{IDENTITY, StoredIdentity};
 use crate::JoinOptions;
@@ -24,39 +25,76 @@ pub(crate) async fn join(
     options: &JoinOptions,
     own_address: &str,
 ) -> Result<StoredIdentity> {
-    let held = store.read(|txn| txn.get(&IDENTITY, "")).await?;
-    let token = match &held {
-        None => options
-            .read(role)?
-            .map_or_else(|| options.token.require(), Ok)?,
-        // A token file may well be gone once it has been used.
-        Some(held) => match options.read(role).ok().flatten() {
-            Some(token) if hash_secret(&token.secret)[..] != held.token_hash[..] => token,
-            _ => return Ok(held.clone()),
-        },
+    let Some(held) = store.read(|txn| txn.get(&IDENTITY, "")).await? else {
+        let joined = join_first(store, role, options, own_address).await;
+        if joined.is_err() {
+            // The disk may be a new one, which `gridseal restore` must find empty.
+            store.remove_if_empty()?;
+        }
+        return joined;
     };
-    let name = held
-        .as_ref()
-        .and_then(|held| Peer::parse(&held.x509))
+    // A token file may well be gone once it has been used.
+    let token = match options.read(role).ok().flatten() {
+        Some(token) if hash_secret(&token.secret)[..] != held.token_hash[..] => token,
+        _ => return Ok(held),
+    };
+    let name = Peer::parse(&held.x509)
         .map(|held| held.name)
         .unwrap_or_default();
     let mut options = options.clone();
-    if held.is_some() {
-        options.join_timeout = options.join_timeout.min(REJOIN_TIMEOUT);
-    }
-    match (
-        join_with(store, role, token, &options, &name, own_address).await,
-        held,
-    ) {
-        (Err(error), Some(held)) => {
-            tracing::warn!(
-                cause = gridseal_process::describe(&error),
-                "keeping the present identity"
-            );
-            Ok(held)
-        }
-        (joined, _) => joined,
-    }
+    options.join_timeout = options.join_timeout.min(REJOIN_TIMEOUT);
+    let joined = join_with(store, role, token, &options, &name, own_address).await;
+    Ok(joined.unwrap_or_else(|error| {
+        tracing::warn!(
+            cause = gridseal_process::describe(&error),
+            "keeping the present identity"
+        );
+        held
+    }))
+}
+
+/// The keys of a request stay unless it is refused for good, since its answer may only have been lost.
+async fn join_first(
+    store: &Store,
+    role: Role,
+    options: &JoinOptions,
+    own_address: &str,
+) -> Result<StoredIdentity> {
+    let token = options
+        .read(role)?
+        .map_or_else(|| options.token.require(), Ok)?;
+    let token_hash = hash_secret(&token.secret).to_vec();
+    let error = match join_with(store, role, token, options, "", own_address).await {
+        Ok(joined) => return Ok(joined),
+        Err(error) => error,
+    };
+    let refusal = (error.downcast_ref::<Status>())
+        .filter(|status| status.code() == Code::Unauthenticated)
+        .and_then(|status| status.message().split(';').next())
+        .map(str::to_owned);
+    let Some(refusal) = refusal else {
+        return Err(error);
+    };
+    let forgotten = store.write(move |txn| -> Result<()> {
+        txn.use_reserve();
+        txn.delete(&NEW_KEYS, &token_hash);
+        Ok(())
+    });
+    forgotten.await?;
+    let (place, restore) = match store.is_shared() {
+        true => ("the database".to_owned(), "restore its dump"),
+        false => (
+            store.dir().display().to_string(),
+            "put a backup there with `gridseal restore`",
+        ),
+    };
+    let otherwise = match role {
+        Role::Registry => "with no backup begin again with a new CA",
+        _ => "start it with a new token from `gridseal service replace`",
+    };
+    Err(anyhow!(
+        "{refusal}, and {place} holds no {role}; if its data is lost, {restore}, or {otherwise}"
+    ))
 }
 
 async fn join_with(
@@ -121,6 +159,7 @@ async fn save(store: &Store, identity: &StoredIdentity) -> Result<()> {
         txn.use_reserve();
         txn.delete_span(&NEW_KEYS, Span::all(), usize::MAX)?;
         txn.put(&IDENTITY, "", &identity);
+        crate::revocations::forget_if_foreign(txn, &identity.trust)?;
         txn.next(super::CHANGES, 0)?;
         Ok(())
     });

@@ -10,6 +10,8 @@ use gridseal_protocol::{PublicKey, RevocationList, Serial};
 use gridseal_store::Store;
 use tokio::sync::watch;
 
+pub(crate) use self::stored::forget_if_foreign;
+
 /// Counts lists, for other replicas.
 pub(crate) const CHANGES: &str = "revocations";
 

@@ -55,6 +55,16 @@ pub(super) fn load(txn: &Txn, trust: &Trust) -> Result<Option<RevocationList>> {
         .max_by_key(RevocationList::number))
 }
 
+/// A service that joins a new CA with its data leaves the former one's list behind.
+pub(crate) fn forget_if_foreign(txn: &mut Txn, trust: &Trust) -> Result<()> {
+    if let Err(Error::Protocol(gridseal_protocol::Error::NotAuthentic(_))) = load(txn, trust) {
+        txn.delete_span(&ENTRIES, Span::all(), usize::MAX)?;
+        txn.delete(&HEAD, "");
+        txn.delete(&WHOLE, "");
+    }
+    Ok(())
+}
+
 pub(super) fn save(txn: &mut Txn, list: &RevocationList) -> Result<()> {
     let mut rows = BTreeMap::<Vec<u8>, Entries>::new();
     for entry in list.entries() {

@@ -29,7 +29,7 @@ use crate::disk::{Disk, Sled, Tuning, failed};
 use crate::overlay::{self, Writes};
 use crate::{Error, Format, Store, file};
 
-const DIR: &str = "buffer";
+pub(crate) const DIR: &str = "buffer";
 /// No table's keys begin with a NUL.
 const PROGRESS_KEY: &[u8] = b"\0buffer";
 
