@@ -110,6 +110,29 @@ async fn a_station_that_has_begun_a_handover_or_cannot_remember_says_too_late() 
 }
 
 #[tokio::test]
+async fn a_repeat_for_a_group_is_not_too_late_for_what_had_run_before() {
+    let mut system = System::start().await;
+    let (quick, flags) = (
+        system.meter("quick", "--group north").await,
+        with_program(&system),
+    );
+    system.meter("m", "--group north").await;
+    system.until_customer("m").await;
+    let agent = quick.command("run --log error").words(&flags).spawn();
+    let send = system.cli("command send --group north disconnect");
+    send.succeeds().await;
+    reaches(&system, "quick", &["executed"]).await;
+    agent.stop().await;
+    system.kill("gateway").await;
+
+    let cancel = "command cancel --group north";
+    system.cli(cancel).fails(&["too late for 1 meter"]).await;
+    let repeat = system.cli(cancel).json().await["commands"].take();
+    assert_eq!(column(&repeat, "meter"), ["m"]);
+    assert_eq!(column(&repeat, "state"), ["cancelling"]);
+}
+
+#[tokio::test]
 async fn a_home_gets_its_supply_back_although_a_later_disconnect_is_cancelled() {
     let system = System::start().await;
     let (meter, flags) = (system.meter("m", "").await, with_program(&system));

@@ -49,7 +49,7 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             let (meter, one_more) = (meter.unwrap_or_default(), limit.saturating_add(1));
             let alarms = newest(connection, provider.as_deref(), meter.clone(), one_more).await?;
             if alarms.is_empty() && !meter.is_empty() {
-                check_known(connection, meter).await?;
+                ensure_meter_exists(connection, meter).await?;
             }
             let shown = alarms.iter().take(limit);
             output.table(
@@ -76,7 +76,7 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
 
 /// A mistyped name must not pass for a meter without alarms. A scoped login cannot tell one from a
 /// former customer.
-pub(crate) async fn check_known(connection: &Connection, name: String) -> Result<()> {
+pub(crate) async fn ensure_meter_exists(connection: &Connection, name: String) -> Result<()> {
     if let (None, Ok(mut registry)) = (connection.scope(), connection.registry().await) {
         registry.get_meter(GetMeterRequest { name }).await?;
     }

@@ -54,7 +54,7 @@ pub(crate) struct Options {
 }
 
 pub(super) async fn run(options: Options, connection: &Connection, output: Output) -> Result<()> {
-    check_known(connection, [&options.station, &options.provider]).await?;
+    ensure_services_exist(connection, [&options.station, &options.provider]).await?;
     let standing = (options.standing)
         .and_then(|name| Standing::from_str_name(&format!("STANDING_{}", name.to_uppercase())));
     let request = ListMetersRequest {
@@ -96,7 +96,10 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
 }
 
 /// A mistyped name must not pass for a service without meters. A scoped login does not see them all.
-async fn check_known(connection: &Connection, services: [&Option<String>; 2]) -> Result<()> {
+async fn ensure_services_exist(
+    connection: &Connection,
+    services: [&Option<String>; 2],
+) -> Result<()> {
     for name in services.into_iter().flatten() {
         if connection.scope().is_none() && !name.is_empty() {
             let members = connection.members().await?;

@@ -55,7 +55,7 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
 
     // A name that nothing has may mean the wrong file, and a revocation cannot be taken back.
     let trial = revoke(connection, &chosen, true).await?;
-    check_known(&trial, "nothing was revoked")?;
+    fail_on_unknown_names(&trial, "nothing was revoked")?;
     ensure!(
         options.yes,
         "this would revoke {} of these {} meters, and each would have to enrol again; add --yes to go ahead",
@@ -70,7 +70,7 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
         &format!("{revoked} revoked, {already} already revoked"),
     )?;
     // For a scoped login, one that has just moved to another provider is gone.
-    check_known(&done, "the others were revoked")
+    fail_on_unknown_names(&done, "the others were revoked")
 }
 
 async fn revoke(
@@ -97,7 +97,7 @@ async fn revoke(
     Ok(total)
 }
 
-fn check_known(outcome: &RevokeMetersResponse, consequence: &str) -> Result<()> {
+fn fail_on_unknown_names(outcome: &RevokeMetersResponse, consequence: &str) -> Result<()> {
     for name in &outcome.unknown {
         eprintln!("there is no meter {}", names::quote(name));
     }

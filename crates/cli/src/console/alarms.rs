@@ -42,7 +42,7 @@ async fn results(console: &Console, search: &Search) -> Result<Markup> {
     let (connection, meter) = (console.connect().await?, search.meter.trim());
     let latest = alarms::newest(&connection, None, meter.to_owned(), LATEST).await?;
     if latest.is_empty() && !meter.is_empty() {
-        alarms::check_known(&connection, meter.to_owned()).await?;
+        alarms::ensure_meter_exists(&connection, meter.to_owned()).await?;
     }
     let (mut kinds, mut chosen) = (BTreeMap::<_, u64>::new(), Vec::new());
     for (_, alarm) in &latest {

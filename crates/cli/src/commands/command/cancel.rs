@@ -32,28 +32,46 @@ pub(crate) struct Options {
     timeout: u32,
 }
 
+/// The commands that a cancellation reports on.
+#[derive(Default)]
+struct Concerned {
+    queued: Queued,
+    /// Sends that count with all their meters, to show where they had already run.
+    numbers: HashSet<u64>,
+    /// By meter and number, what was cancelled earlier and may still run.
+    earlier: HashSet<(String, u64)>,
+}
+
+impl Concerned {
+    fn includes(&self, command: &v1::Command) -> bool {
+        self.numbers.contains(&command.number)
+            || (self.earlier).contains(&(command.meter.clone(), command.number))
+    }
+}
+
 pub(super) async fn run(options: Options, connection: &Connection, output: Output) -> Result<()> {
     // A provider that is away must not keep the others from cancelling.
-    let (mut cancelled, mut unreached) = (Queued::new(), Ok(()));
+    let (mut cancelled, mut unreached) = (Concerned::default(), Ok(()));
     if let Some(meter) = &options.meter {
         for channel in channels(connection, Some(meter)).await? {
-            cancelled.extend(cancel_at(channel, &options).await?);
+            cancel_at(channel, &options, &mut cancelled).await?;
         }
     } else {
         for provider in connection.providers(None).await? {
-            let attempt = async { cancel_at(connection.channel(&provider).await?, &options).await };
-            match attempt.await {
-                Ok(queued) => cancelled.extend(queued),
-                failed => {
-                    let context = || format!("{} has not cancelled its commands", provider.name);
-                    unreached = failed.map(drop).with_context(context);
-                }
+            let attempt = async {
+                let channel = connection.channel(&provider).await?;
+                cancel_at(channel, &options, &mut cancelled).await
+            };
+            if let failed @ Err(_) = attempt.await {
+                let context = || format!("{} has not cancelled its commands", provider.name);
+                unreached = failed.with_context(context);
             }
         }
     }
     let is_unsettled =
         |command: &v1::Command| options.wait && command.state() == CommandState::Cancelling;
-    let commands = follow(&cancelled, options.timeout, is_unsettled).await?;
+    let mut commands = follow(&cancelled.queued, options.timeout, is_unsettled).await?;
+    commands.retain(|command| cancelled.includes(command));
     output.table("commands", commands.iter().map(row))?;
     unreached?;
     ensure!(
@@ -99,7 +117,7 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
 }
 
 /// A number that was asked for is listed even if nothing waited, to show what became of it.
-async fn cancel_at(channel: Channel, options: &Options) -> Result<Queued> {
+async fn cancel_at(channel: Channel, options: &Options, concerned: &mut Concerned) -> Result<()> {
     let (mut client, mut numbers) = (
         CommandServiceClient::new(channel.clone()),
         options.numbers.clone(),
@@ -113,6 +131,7 @@ async fn cancel_at(channel: Channel, options: &Options) -> Result<Queued> {
         };
         numbers.extend(client.cancel_commands(request).await?.into_inner().numbers);
     }
+    concerned.numbers.extend(&numbers);
     if options.numbers.is_empty() {
         // An earlier cancellation is followed too, while its command may still run.
         let mut all = pages::commands(channel.clone(), listing(options.meter.as_deref(), 0));
@@ -127,11 +146,13 @@ async fn cancel_at(channel: Channel, options: &Options) -> Result<Queued> {
             );
             if is_selected && may_run {
                 numbers.push(command.number);
+                concerned.earlier.insert((command.meter, command.number));
             }
         }
     }
     numbers.sort();
     numbers.dedup();
     let place = |number| (channel.clone(), listing(options.meter.as_deref(), number));
-    Ok(numbers.into_iter().map(place).collect())
+    concerned.queued.extend(numbers.into_iter().map(place));
+    Ok(())
 }
