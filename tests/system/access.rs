@@ -55,7 +55,7 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "ListAuditEntries" => (&SERVICES, readers),
         "GetMeter" | "ListMeters" | "CountMeters" | "GetCaStatus" => (&[Registry], readers),
         "AddMeter" | "AddMeters" | "MoveMeter" | "SetMeterGroups" | "ReplaceMeter"
-        | "RevokeMeter" | "RevokeMeters" => (&[Registry], &[Admin, Operator]),
+        | "RevokeMeter" | "RevokeMeters" | "RemoveMeter" => (&[Registry], &[Admin, Operator]),
         "SetMeterAttributes" | "ChangeTenant" | "UndoTenantChange" => {
             (&[Registry], &[Admin, Operator])
         }
@@ -65,7 +65,9 @@ fn may_call(server: Role, method: &str, caller: Option<Role>) -> bool {
         "AddMember" | "SetMemberAddress" | "ReplaceMember" | "RevokeMember" => {
             (&[Registry], &[Admin])
         }
-        "StreamUsage" | "StreamSums" | "StreamGaps" | "ReplayReadings" => (&[Provider], readers),
+        "StreamUsage" | "StreamSums" | "StreamGaps" | "GetRevisions" | "ReplayReadings" => {
+            (&[Provider], readers)
+        }
         "ListReadings" | "StreamReadings" | "WatchReadings" | "GetSummary" | "GetTotals" => {
             (&[Provider], readers)
         }
@@ -93,7 +95,7 @@ fn is_in_scope(server: Role, method: &str, scope: &str) -> bool {
     let at_shared_services = "ServerReflectionInfo GetStatus GetCaStatus Renew GetTrust GetMeter ListMeters CountMeters \
         AddMeter AddMeters MoveMeter SetMeterGroups ForbidDisconnection AllowDisconnection SetMeterAttributes \
         ChangeTenant UndoTenantChange EraseMeterDetails ReplaceMeter RevokeMeter ListMembers AddMember \
-        ReplaceMember RevokeMember RevokeMeters";
+        ReplaceMember RevokeMember RevokeMeters RemoveMeter";
     let is_in = |names: &str| names.split(' ').any(|name| name == method);
     is_in(everywhere)
         || match server {

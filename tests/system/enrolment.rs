@@ -3,12 +3,13 @@
 use std::collections::HashSet;
 use std::net::SocketAddr;
 
-use gridseal_api::v1::JoinToken;
+use gridseal_api::v1::{JoinToken, Role};
+use gridseal_protocol::Serial;
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, copy};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::support::{Meter, System, column};
+use crate::support::{Meter, System, column, eventually, insider};
 
 fn tokens(system: &System) -> Vec<(String, String)> {
     let text = std::fs::read_to_string(system.path("tokens.csv")).unwrap();
@@ -244,4 +245,59 @@ async fn a_login_into_a_used_directory_keeps_the_earlier_one() {
     let add = |flag: &str| system.cli("meter add flat-1").words(flag);
     add(&as_newest).fails(&["read-only/clerk"]).await;
     add("--context").arg(kept).succeeds().await;
+}
+
+#[tokio::test]
+async fn only_a_meter_that_has_never_enrolled_is_removed_and_its_name_begins_anew() {
+    let mut system = System::start().await;
+    let add = "meter add m --group north --attribute address=wrong";
+    let token = system.cli(add).succeeds().await;
+    system.stop("gateway").await;
+    assert_eq!(system.cli("meter remove m").json().await["removed"], "m");
+    system.cli("meter remove m").fails(&["no meter"]).await;
+    // It catches up across the place that the meter had among the changes.
+    system.launch("gateway").await;
+    let early = Meter::at(system.path("early"));
+    early.enroll(&token).fails(&["withdrawn"]).await;
+
+    let fresh = system.cli("meter add m").succeeds().await;
+    early.enroll(&token).fails(&["withdrawn"]).await;
+    assert!(
+        !system
+            .cli("meter show m")
+            .succeeds()
+            .await
+            .contains("wrong")
+    );
+    system.back_up("registry").await;
+    let meter = Meter::at(system.path("m"));
+    meter.enroll(&fresh).succeeds().await;
+    meter.send(0..2, "").succeeds().await;
+    system.summary_at("m", 2).await;
+
+    system.meter("old", "").await;
+    for words in ["meter show old", "meter revoke old", "meter replace old"] {
+        system.cli(words).succeeds().await;
+        let remove = system.cli("meter remove old");
+        remove.fails(&["has enrolled", "meter revoke"]).await;
+    }
+    let mark = system.cli("meter add clinic --never-disconnect");
+    mark.succeeds().await;
+    let remove = system.cli("meter remove clinic");
+    remove.fails(&["allow-disconnect"]).await;
+
+    // This registry has forgotten the enrolment, whose certificate must not outlast the name.
+    let serial = system.cli("meter show m").json().await["serial"].take();
+    system.restore("registry").await;
+    system.cli("meter remove m").succeeds().await;
+    let serial = hex::decode(serial.as_str().unwrap()).unwrap();
+    let serial = Serial::from_bytes(&serial).unwrap();
+    eventually("it is on the list", async || {
+        let node = insider(&system, Role::Registry, "registry").await;
+        node.shutdown().cancel();
+        node.revocations().contains(serial)
+    })
+    .await;
+    let log = system.cli("audit list --service registry").succeeds().await;
+    assert_eq!(log.matches("meter.remove").count(), 2);
 }

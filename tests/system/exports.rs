@@ -1,12 +1,14 @@
 //! What billing systems get from `readings export` and `readings gaps`.
 
+use std::collections::BTreeMap;
 use std::fs;
 
+use gridseal_api::time;
 use gridseal_meter::{Agent, Settings};
 use gridseal_protocol::reading::{Quantity, Reading};
 use serde_json::{Value, json};
 
-use crate::support::{METER, Program, System, column};
+use crate::support::{METER, Program, System, column, eventually};
 
 const HOUR: u32 = 3600;
 const DAY: u32 = 24 * HOUR;
@@ -101,6 +103,92 @@ async fn a_file_appears_only_when_whole_and_every_format_reads_back() {
         .await;
     assert_eq!(fs::read_to_string(&file).unwrap(), whole);
     assert_eq!(fs::read_dir(&dir).unwrap().count(), 1);
+}
+
+/// Of a NEM12 export of m: each 200 record's configuration and suffix, and by `SUFFIX DATE` each
+/// day's UpdateDateTime. It returns only once a later change would get a later time.
+async fn nem12(system: &System, flags: &str) -> (Vec<String>, BTreeMap<String, String>) {
+    let export = system.cli("readings export m --format nem12").words(flags);
+    let (file, mut streams, mut days) = (export.succeeds().await, Vec::new(), BTreeMap::new());
+    let mut suffix = "";
+    for line in file.lines() {
+        match line.split(',').collect::<Vec<_>>()[..] {
+            ["200", _, configuration, _, own, ..] => {
+                streams.push(format!("{configuration} {own}"));
+                suffix = own;
+            }
+            ["300", date, .., updated, _] => {
+                days.insert(format!("{suffix} {date}"), updated.to_owned());
+            }
+            _ => {}
+        }
+    }
+    let now = time::now();
+    eventually("the second is over", async || time::now() > now).await;
+    (streams, days)
+}
+
+#[tokio::test]
+async fn nem12_names_all_suffixes_and_dates_each_day_by_its_last_change() {
+    let system = System::start().await;
+    let meter = system.meter("m", "").await;
+    // Market days begin at 14:00 UTC. The register's first two readings span the 1st and the 2nd.
+    let load = async |import_on_the_2nd: u32, second_register: u32| {
+        let rows = format!(
+            "meter,device,quantity,kind,tariff,start,end,value,unit,quality,restarted
+m,0,import,interval,1,2024-01-01T13:30:00Z,2024-01-01T14:00:00Z,100,Wh,actual,false
+m,0,import,interval,1,2024-01-01T14:00:00Z,2024-01-01T14:30:00Z,{import_on_the_2nd},Wh,actual,false
+m,0,import,interval,2,2024-01-05T01:00:00Z,2024-01-05T01:30:00Z,5,Wh,actual,false
+m,0,import,interval,2,2024-01-05T02:00:00Z,2024-01-05T02:30:00Z,5,Wh,actual,false
+m,0,export,register,0,2024-01-01T13:00:00Z,2024-01-01T13:00:00Z,1000,Wh,actual,false
+m,0,export,register,0,2024-01-01T15:00:00Z,2024-01-01T15:00:00Z,{second_register},Wh,actual,false
+"
+        );
+        fs::write(system.path("m.csv"), rows).unwrap();
+        let run = meter.once("--input").arg(system.path("m.csv"));
+        run.succeeds().await;
+        system.drained().await;
+    };
+    let stamp = |seconds: u64| {
+        let market_time = jiff::Timestamp::from_second(seconds as i64 + 10 * 3600).unwrap();
+        market_time.strftime("%Y%m%d%H%M%S").to_string()
+    };
+    let began = stamp(time::now());
+    load(200, 1400).await;
+    system.summary_at("m", 6).await;
+    let loaded = began..=stamp(time::now());
+    let (streams, mut before) = nem12(&system, "").await;
+    assert_eq!(streams, ["B1E1E2 E1", "B1E1E2 E2", "B1E1E2 B1"]);
+    assert!(before.values().all(|it| loaded.contains(it)), "{before:?}");
+    let (streams, days) = nem12(&system, "--from 2024-01-05").await;
+    assert_eq!(streams, ["B1E1E2 E2"]);
+    assert_eq!(days["E2 20240105"], before["E2 20240105"]);
+
+    let mut later_days = async || {
+        let (_, days) = nem12(&system, "").await;
+        let mut changed = days.clone();
+        changed.retain(|day, updated| *updated != before[day]);
+        assert!(changed.iter().all(|(day, updated)| *updated > before[day]));
+        before = days;
+        Vec::from_iter(changed.into_keys())
+    };
+    let until_used = async |field: &str, wh: u64| {
+        eventually("the correction has come", async || {
+            system.cli("readings summary m").json().await[field] == wh
+        })
+        .await;
+    };
+    load(300, 1400).await;
+    until_used("import_wh", 410).await;
+    assert_eq!(later_days().await, ["E1 20240102"]);
+    load(300, 1800).await;
+    until_used("export_wh", 800).await;
+    assert_eq!(later_days().await, ["B1 20240101", "B1 20240102"]);
+    let void = "readings void m --from 2024-01-05T02:00 --to 2024-01-05T03:00 --reason x --yes";
+    system.cli(void).succeeds().await;
+    let changed = later_days().await;
+    assert!(changed.contains(&"E2 20240105".into()), "{changed:?}");
+    assert!(!changed.iter().any(|day| day.starts_with("E1")));
 }
 
 #[tokio::test]

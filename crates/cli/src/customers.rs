@@ -10,12 +10,13 @@ use gridseal_api::names;
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
 use gridseal_api::v1::usage_service_client::UsageServiceClient;
 use gridseal_api::v1::{
-    Gap, GetMeterRequest, ListMetersRequest, Meter, MeterSettings, Standing, StreamGapsRequest,
-    StreamReadingsRequest, StreamSumsRequest, StreamUsageRequest,
+    Gap, GetMeterRequest, GetRevisionsRequest, ListMetersRequest, Meter, MeterSettings, Standing,
+    StreamGapsRequest, StreamReadingsRequest, StreamSumsRequest, StreamUsageRequest,
 };
-use gridseal_formats::series::{Division, Sum};
+use gridseal_formats::export::Revisions;
+use gridseal_formats::series::{Calendar, Division, Sum};
 use gridseal_process::describe;
-use gridseal_protocol::reading::Reading;
+use gridseal_protocol::reading::{Quantity, Reading};
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status, Streaming};
 
@@ -270,6 +271,38 @@ impl Customer {
         });
         pages.await?;
         Ok(left_out)
+    }
+
+    /// When each day in `times` last changed, in the zone of `calendar`.
+    pub(crate) async fn revisions(
+        &self,
+        times: &Range<u32>,
+        calendar: &Calendar,
+    ) -> Result<BTreeMap<Quantity, Revisions>> {
+        let request = GetRevisionsRequest {
+            meter: self.name.clone(),
+            range: usage::range(times),
+            time_zone: usage::request_by(calendar)?.time_zone,
+        };
+        let mut client = UsageServiceClient::new(self.provider.clone());
+        let found = match client.get_revisions(request).await {
+            // An earlier provider refuses the call. Any other refusal comes again with the sums.
+            Err(status) if matches!(status.code(), Code::PermissionDenied | Code::NotFound) => {
+                return Ok(BTreeMap::new());
+            }
+            answer => answer.with_context(|| self.failure())?.into_inner(),
+        };
+        let known = found.revisions.into_iter().filter_map(|of| {
+            let (tariffs, days) = (of.tariffs.into_iter(), of.days.into_iter());
+            let revisions = Revisions {
+                tariffs: tariffs.filter_map(|it| it.try_into().ok()).collect(),
+                days: days
+                    .filter_map(|day| usage::unix(day.start).zip(usage::unix(day.update_time)))
+                    .collect(),
+            };
+            Some((usage::quantity(of.quantity)?, revisions))
+        });
+        Ok(known.collect())
     }
 
     /// Calls `each` with this meter's answers to `request`.

@@ -307,6 +307,15 @@ impl RegistryService for Registry {
         Ok(Response::new(outcome))
     }
 
+    async fn remove_meter(
+        &self,
+        request: Request<RemoveMeterRequest>,
+    ) -> Reply<RemoveMeterResponse> {
+        let (reach, actor, request) = self.scoped(request).await?;
+        self.remove_meter(reach, actor, request.name).await?;
+        Ok(Response::new(RemoveMeterResponse {}))
+    }
+
     async fn add_member(&self, request: Request<AddMemberRequest>) -> Reply<AddMemberResponse> {
         let (reach, actor, mut request) = self.scoped(request).await?;
         let lifetime = token_lifetime(request.token_lifetime)?;

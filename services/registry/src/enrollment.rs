@@ -15,7 +15,7 @@ use gridseal_store::Txn;
 use tonic::{Request, Response};
 
 use crate::Registry;
-use crate::fleet::{MemberRecord, MeterRecord};
+use crate::fleet::{METERS, MemberRecord, MeterRecord};
 
 /// The record that a token is for.
 pub(crate) enum Invitee {
@@ -137,13 +137,14 @@ impl Registry {
         let invitation = Invitation::find(txn, secret, &self.node.identity().trust)?;
         let (name, revocations) = (&invitation.subject.name, self.node.revocations());
         let (subject, standing, invitee) = match invitation.subject.role() {
-            Role::Meter => MeterRecord::load(txn, name).map(|meter| {
+            Role::Meter => {
+                let meter = txn.get(&METERS, name)?.ok_or_else(invitation::withdrawn)?;
                 (
                     meter.subject(),
                     meter.standing(revocations),
                     Invitee::Meter(meter),
                 )
-            })?,
+            }
             _ => MemberRecord::load(txn, name).map(|member| {
                 (
                     member.subject.clone(),
@@ -177,7 +178,7 @@ impl Registry {
             let answer = Answer::new(keys, fresh.clone());
             let action = match &mut invitee {
                 Invitee::Meter(meter) => {
-                    let has_a_past = !meter.handle.is_empty();
+                    let has_a_past = meter.has_ever_enrolled();
                     meter.enrol(txn, &certificate_of(&fresh)?)?;
                     meter.trust_step = abilities.follows_rotation.then(|| trust.step());
                     crate::sealing::enrol(txn, meter, abilities.can_seal, has_a_past)?;

@@ -213,6 +213,38 @@ impl Registry {
         invite.await
     }
 
+    /// Only a name that no device has held is freed. Any other stands for readings, bills and
+    /// commands at providers, which the next meter of that name would inherit.
+    pub(crate) async fn remove_meter(
+        &self,
+        reach: Reach,
+        actor: String,
+        name: String,
+    ) -> Result<()> {
+        let removed = self.write(move |_, txn| {
+            let (meter, quoted) = (reach.meter(txn, &name)?, names::quote(&name));
+            if meter.has_ever_enrolled() {
+                return Err(Error::NotReady(format!(
+                    "the meter {quoted} has enrolled, so its name stays with its readings; `gridseal meter revoke` retires it"
+                )));
+            }
+            // Or an operator could lift the mark by adding the meter anew.
+            if meter.settings.never_disconnect {
+                return Err(Error::NotReady(format!(
+                    "the meter {quoted} is never to be disconnected; an admin must first run `gridseal meter allow-disconnect`"
+                )));
+            }
+            meter.delete(txn);
+            audit::record(txn, &actor, "meter.remove", &name, String::new())?;
+            // A restored registry may have forgotten an enrolment, and the CA has not.
+            crate::ca::note_revocation(txn, meter.subject(), Vec::new())
+        });
+        if let Err(error) = self.list_as_revoked(vec![removed.await?]).await {
+            tracing::warn!(%error, "a meter is removed while the CA is away");
+        }
+        Ok(())
+    }
+
     /// The meter as operators see it, if `filter` selects it. The filter's search text is in lower case.
     pub(crate) fn select_meter(
         &self,

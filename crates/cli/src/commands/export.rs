@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use gridseal_api::v1::GetMeterRequest;
 use gridseal_api::{details, names, time};
 use gridseal_formats::export::{ExportError, ExportFormat, ExportOptions, Exported, Exporter};
-use gridseal_formats::series;
+use gridseal_formats::series::{self, Division};
 use serde_json::json;
 
 use crate::Connection;
@@ -160,6 +160,9 @@ impl Job<'_, '_> {
                 );
             }
             let (times, mut has_data) = (self.times.clone(), false);
+            if let Some(Division::Streams { calendar, .. }) = &division {
+                exporter.set_revisions(customer.revisions(&times, calendar).await?);
+            }
             if let Some(division) = &division {
                 let each = |sum| {
                     has_data = true;

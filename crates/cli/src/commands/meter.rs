@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use gridseal_api::v1::*;
+use serde_json::json;
 
 use super::meter_list::{self, Providers};
 use super::{import, meter_revoke};
@@ -100,6 +101,9 @@ pub(crate) enum Command {
         after_help = "Example:\n  gridseal meter revoke flat-1\n  gridseal meter revoke --file stolen.csv --yes\n  gridseal meter revoke --group north --yes"
     )]
     Revoke(meter_revoke::Options),
+    /// Forget a meter that has never enrolled, and free its name. Any other can only be revoked
+    #[command(after_help = "Example:\n  gridseal meter remove falt-1")]
+    Remove { name: String },
 }
 
 /// What can be chosen for a new meter.
@@ -238,5 +242,10 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
             output.token(&registry.replace_meter(request).await?.into_inner().token)
         }
         Command::Revoke(options) => meter_revoke::run(options, connection, output).await,
+        Command::Remove { name } => {
+            let request = RemoveMeterRequest { name: name.clone() };
+            registry.remove_meter(request).await?;
+            output.either(&json!({ "removed": name }), &format!("removed {name}"))
+        }
     }
 }

@@ -19,7 +19,7 @@ mod rows;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
-use gridseal_protocol::reading::Reading;
+use gridseal_protocol::reading::{Quantity, Reading};
 use jiff::tz::TimeZone;
 
 pub(crate) use self::rows::COLUMNS;
@@ -112,12 +112,23 @@ pub struct Exported {
     pub left_out: u64,
 }
 
+/// What NEM12 says of one of a meter's quantities, beside the values.
+#[derive(Clone, Debug, Default)]
+pub struct Revisions {
+    /// All that the meter has, also outside the export.
+    pub tariffs: Vec<u8>,
+    /// By the start of a market day, when its use last changed. Both are Unix seconds.
+    pub days: BTreeMap<u32, u32>,
+}
+
 /// One format's way of writing.
 trait Encode {
     /// Returns whether the format has a place for the reading.
     fn write(&mut self, out: &mut dyn Write, meter: &str, item: Item) -> Result<bool, ExportError>;
 
     fn set_attributes(&mut self, _attributes: BTreeMap<String, String>) {}
+
+    fn set_revisions(&mut self, _revisions: BTreeMap<Quantity, Revisions>) {}
 
     fn finish(&mut self, _out: &mut dyn Write) -> io::Result<()> {
         Ok(())
@@ -171,6 +182,11 @@ impl<W: Write> Exporter<W> {
     /// Gives the attributes of the meter whose rows come next.
     pub fn set_attributes(&mut self, attributes: BTreeMap<String, String>) {
         self.encoder.set_attributes(attributes);
+    }
+
+    /// The same for its revisions. Without them, NEM12 dates each day by the export.
+    pub fn set_revisions(&mut self, revisions: BTreeMap<Quantity, Revisions>) {
+        self.encoder.set_revisions(revisions);
     }
 
     pub fn write(&mut self, meter: &str, reading: Reading) -> Result<(), ExportError> {

@@ -1,17 +1,20 @@
 //! NEM12: whole days of market time, one data stream after another.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 
 use gridseal_protocol::reading::{Quality, Quantity};
 
 use super::rows::text_cell;
-use super::{Encode, ExportError, ExportOptions, Item};
+use super::{Encode, ExportError, ExportOptions, Item, Revisions};
 use crate::Fixed;
 use crate::series::Period;
 use crate::time::{DAY, MARKET_TIME, instant};
 
 pub(super) struct Nem12 {
-    updated: String,
+    created: u32,
+    /// Of the meter that is being written.
+    revisions: BTreeMap<Quantity, Revisions>,
     /// The stream of the last 200 record.
     announced: Option<Stream>,
     day: Option<Day>,
@@ -29,6 +32,10 @@ struct Day {
     stream: Stream,
     /// Unix seconds.
     midnight: i64,
+    /// When its data last changed.
+    updated: u32,
+    /// All of the meter's suffixes.
+    configuration: String,
     /// Each interval's value and quality flag.
     intervals: Vec<(u64, &'static str)>,
 }
@@ -60,7 +67,8 @@ impl Nem12 {
             market_time(options.created, "%Y%m%d%H%M")
         )?;
         Ok(Self {
-            updated: market_time(options.created, "%Y%m%d%H%M%S"),
+            created: options.created,
+            revisions: BTreeMap::new(),
             announced: None,
             day: None,
         })
@@ -70,6 +78,8 @@ impl Nem12 {
         let Some(Day {
             stream,
             midnight,
+            updated,
+            configuration,
             intervals,
         }) = self.day.take()
         else {
@@ -84,7 +94,7 @@ impl Nem12 {
             } = self.announced.insert(stream);
             write!(
                 out,
-                "200,{},{suffix},{suffix},{suffix},,,{unit},{},\r\n",
+                "200,{},{configuration},{suffix},{suffix},,,{unit},{},\r\n",
                 text_cell(meter),
                 *seconds / 60
             )?;
@@ -97,10 +107,11 @@ impl Nem12 {
             .chunk_by(|a, b| a.1 == b.1)
             .map(|run| (run.len(), run[0].1))
             .collect();
+        let updated = market_time(updated, "%Y%m%d%H%M%S");
         if let [(_, flag)] = runs[..] {
-            return write!(out, ",{flag},{},{},\r\n", reason(flag), self.updated);
+            return write!(out, ",{flag},{},{updated},\r\n", reason(flag));
         }
-        write!(out, ",V,,,{},\r\n", self.updated)?;
+        write!(out, ",V,,,{updated},\r\n")?;
         let mut last = 0;
         for (length, flag) in runs {
             write!(
@@ -116,6 +127,32 @@ impl Nem12 {
     }
 }
 
+/// The first letter of a suffix, and the unit.
+fn letter_and_unit(quantity: Quantity) -> Option<(char, &'static str)> {
+    match quantity {
+        Quantity::Import => Some(('E', "kWh")),
+        Quantity::Export => Some(('B', "kWh")),
+        Quantity::ReactiveImport => Some(('Q', "kVArh")),
+        Quantity::ReactiveExport => Some(('K', "kVArh")),
+        Quantity::Gas | Quantity::Water => None,
+    }
+}
+
+fn suffix(quantity: Quantity, tariff: u8) -> Option<String> {
+    let (letter, _) = letter_and_unit(quantity)?;
+    let element = char::from_digit(tariff.max(1).into(), 36)?;
+    Some(format!("{letter}{}", element.to_ascii_uppercase()))
+}
+
+/// `own` is among them even if it is newer than the revisions.
+fn configuration(revisions: &BTreeMap<Quantity, Revisions>, own: &str) -> String {
+    let mut suffixes = BTreeSet::from([own.to_owned()]);
+    for (quantity, Revisions { tariffs, .. }) in revisions {
+        suffixes.extend((tariffs.iter()).filter_map(|tariff| suffix(*quantity, *tariff)));
+    }
+    suffixes.into_iter().collect()
+}
+
 /// A substitute needs a reason code and its description; 0 is the code for free text.
 fn reason(flag: &str) -> &'static str {
     if flag.starts_with(['S', 'F']) {
@@ -128,18 +165,15 @@ fn reason(flag: &str) -> &'static str {
 impl Encode for Nem12 {
     fn write(&mut self, out: &mut dyn Write, meter: &str, item: Item) -> Result<bool, ExportError> {
         let reading = item.reading;
-        let (letter, unit) = match reading.channel.quantity {
-            Quantity::Import => ('E', "kWh"),
-            Quantity::Export => ('B', "kWh"),
-            Quantity::ReactiveImport => ('Q', "kVArh"),
-            Quantity::ReactiveExport => ('K', "kVArh"),
-            Quantity::Gas | Quantity::Water => return Ok(false),
+        let quantity = reading.channel.quantity;
+        let Some((_, unit)) = letter_and_unit(quantity) else {
+            return Ok(false);
         };
         let refuse = |why: String| {
             ExportError::Unrepresentable(format!("NEM12 cannot hold a reading of {meter:?}: {why}"))
         };
         let (tariff, seconds) = (reading.channel.tariff, reading.seconds);
-        let element = char::from_digit(tariff.max(1).into(), 36)
+        let suffix = suffix(quantity, tariff)
             .ok_or_else(|| refuse(format!("no suffix stands for tariff {tariff}")))?;
         let since_midnight = (i64::from(reading.time) + i64::from(MARKET_TIME.seconds()))
             .rem_euclid(DAY.into()) as u32;
@@ -152,7 +186,6 @@ impl Encode for Nem12 {
                 instant(reading.time)
             )));
         }
-        let suffix = format!("{letter}{}", element.to_ascii_uppercase());
         let stream = Stream {
             meter: meter.to_owned(),
             suffix,
@@ -167,7 +200,11 @@ impl Encode for Nem12 {
         {
             self.close_day(out)?;
         }
+        let updated = (self.revisions.get(&quantity))
+            .and_then(|revisions| revisions.days.get(&midnight.try_into().ok()?));
         let day = self.day.get_or_insert_with(|| Day {
+            updated: updated.copied().unwrap_or(self.created),
+            configuration: configuration(&self.revisions, &stream.suffix),
             stream,
             midnight,
             intervals: vec![MISSING; (DAY / seconds) as usize],
@@ -184,6 +221,10 @@ impl Encode for Nem12 {
         let slot = &mut day.intervals[(since_midnight / seconds) as usize];
         *slot = (slot.0.saturating_add(reading.value), flag);
         Ok(true)
+    }
+
+    fn set_revisions(&mut self, revisions: BTreeMap<Quantity, Revisions>) {
+        self.revisions = revisions;
     }
 
     fn finish(&mut self, out: &mut dyn Write) -> io::Result<()> {

@@ -35,6 +35,11 @@ impl Piece {
         self.stretch.seconds()
     }
 
+    /// Its interval, or the times of its two readings of a register.
+    pub fn origin(&self) -> Range<u32> {
+        self.stretch.start..self.stretch.end
+    }
+
     /// False if it only marks that a tariff's use is missing.
     pub fn is_known(&self) -> bool {
         self.stretch.standing != Standing::Unknown

@@ -75,6 +75,7 @@ const RULES: &[Rule] = &[
         ("ReplaceMeter", OPERATORS),
         ("RevokeMeter", OPERATORS),
         ("RevokeMeters", OPERATORS),
+        ("RemoveMeter", OPERATORS),
         ("AddMember", ADMINS),
         ("SetMemberAddress", ADMINS),
         ("MoveGateway", ADMINS),
@@ -109,6 +110,7 @@ const RULES: &[Rule] = &[
         ("StreamUsage", READERS),
         ("StreamSums", READERS),
         ("StreamGaps", READERS),
+        ("GetRevisions", READERS),
     ]),
     (&[Provider], "gridseal.v1.FeederService", &[("GetFeederTotals", PEOPLE)]),
     (&[Provider], "gridseal.v1.CommandService", &[
@@ -136,7 +138,7 @@ const CONFINED: &[(&str, &[&str])] = &[
     ("gridseal.v1.RegistryService", &[
         "GetMeter", "ListMeters", "CountMeters", "AddMeter", "AddMeters", "MoveMeter", "SetMeterGroups",
         "ForbidDisconnection", "AllowDisconnection", "SetMeterAttributes", "ChangeTenant", "UndoTenantChange",
-        "EraseMeterDetails", "ReplaceMeter", "RevokeMeter", "RevokeMeters",
+        "EraseMeterDetails", "ReplaceMeter", "RevokeMeter", "RevokeMeters", "RemoveMeter",
         "ListMembers", "AddMember", "ReplaceMember", "RevokeMember", "GetCaStatus",
     ]),
 ];

@@ -82,6 +82,18 @@ fn made_at(void: &Void) -> u64 {
     void.create_time.as_ref().map_or(0, time::seconds)
 }
 
+/// The times of readings that each void and erasure of `meter` concerns, and when it last took effect.
+pub(crate) fn edits(txn: &Txn, meter: &str) -> Result<Vec<(Range<u64>, u64)>> {
+    let (corrections, mut edits) = (Corrections::load(txn, meter)?, Vec::new());
+    for void in &corrections.voids {
+        let undone_at = void.undo_time.as_ref().map_or(0, time::seconds);
+        edits.push((time::range(void.range)?, made_at(void).max(undone_at)));
+    }
+    let erasures = corrections.erasures.iter();
+    edits.extend(erasures.map(|erasure| (erasure.start..erasure.end, erasure.made_at)));
+    Ok(edits)
+}
+
 impl Corrections {
     pub(super) fn load(txn: &Txn, meter: &str) -> Result<Self> {
         Ok(txn.get(&CORRECTIONS, meter)?.unwrap_or_default())

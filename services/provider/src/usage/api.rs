@@ -2,8 +2,8 @@
 
 use gridseal_api::v1::usage_service_server::UsageService;
 use gridseal_api::v1::{
-    Period, StreamGapsRequest, StreamGapsResponse, StreamSumsRequest, StreamSumsResponse,
-    StreamUsageRequest, StreamUsageResponse,
+    GetRevisionsRequest, GetRevisionsResponse, Period, StreamGapsRequest, StreamGapsResponse,
+    StreamSumsRequest, StreamSumsResponse, StreamUsageRequest, StreamUsageResponse,
 };
 use gridseal_api::{Error, time};
 use gridseal_formats::series::Division;
@@ -12,7 +12,7 @@ use gridseal_runtime::server::Reply;
 use tonic::{Request, Response};
 
 use super::request::{self, Bounds, Query};
-use super::{Meter, Total, gaps, series, sums, total};
+use super::{Meter, Total, gaps, revisions, series, sums, total};
 use crate::Provider;
 
 const DEFAULT_REGISTER_SPACING: u64 = 2 * 3600;
@@ -84,5 +84,18 @@ impl UsageService for Provider {
         Ok(Response::new(self.node.stream(|outlet| async move {
             gaps::stream(&meter, bounds, spacing, &outlet).await
         })))
+    }
+
+    async fn get_revisions(
+        &self,
+        request: Request<GetRevisionsRequest>,
+    ) -> Reply<GetRevisionsResponse> {
+        let request = request.into_inner();
+        let days = request::calendar(Period::Day.into(), 1, &request.time_zone)?
+            .ok_or_else(|| Error::missing("time_zone"))?;
+        let range = Bounds::parse(request.range)?.widest();
+        self.customer(&request.meter).await?;
+        let revisions = revisions::of(self, request.meter, days, range).await?;
+        Ok(Response::new(GetRevisionsResponse { revisions }))
     }
 }

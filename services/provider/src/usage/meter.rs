@@ -25,6 +25,13 @@ pub(super) struct Reported {
     pub(super) extent: Range<u32>,
 }
 
+/// When the value of one reading came.
+pub(super) struct Arrival {
+    pub(super) time: u32,
+    pub(super) kind: Kind,
+    pub(super) received_at: u64,
+}
+
 pub(crate) struct Meter {
     pub(super) reported: BTreeMap<Quantity, Reported>,
     /// The channels of its sub-meters.
@@ -79,6 +86,25 @@ impl Meter {
         quantity: Quantity,
         times: &mut Range<u32>,
     ) -> Result<Option<Vec<Piece>>> {
+        let counted = self.count(quantity, times, None).await?;
+        Ok(counted.map(|(pieces, _)| pieces))
+    }
+
+    /// The same, with the arrivals of at least the readings that they come from, in no order.
+    pub(super) async fn next_pieces_and_arrivals(
+        &self,
+        quantity: Quantity,
+        times: &mut Range<u32>,
+    ) -> Result<Option<(Vec<Piece>, Vec<Arrival>)>> {
+        self.count(quantity, times, Some(Vec::new())).await
+    }
+
+    async fn count(
+        &self,
+        quantity: Quantity,
+        times: &mut Range<u32>,
+        arrivals: Option<Vec<Arrival>>,
+    ) -> Result<Option<(Vec<Piece>, Vec<Arrival>)>> {
         let Some(Reported { channels, extent }) = self.reported.get(&quantity) else {
             return Ok(None);
         };
@@ -88,17 +114,17 @@ impl Meter {
         }
         let window = start..end.min(start.saturating_add(WINDOW_SECONDS));
         let (readings, channels) = (self.readings.clone(), channels.clone());
-        let count = move |txn: &Txn| {
-            series::count(
-                &mut readings.source(txn),
-                &channels,
-                window,
-                WINDOW_READINGS,
-            )
+        let count = move |txn: &Txn| -> Result<_> {
+            let mut source = InTransaction {
+                arrivals,
+                ..readings.source(txn)
+            };
+            let counted = series::count(&mut source, &channels, window, WINDOW_READINGS)?;
+            Ok((counted, source.arrivals.unwrap_or_default()))
         };
-        let counted = self.store.read(count).await?;
+        let (counted, arrivals) = self.store.read(count).await?;
         times.start = counted.end;
-        Ok(Some(counted.pieces))
+        Ok(Some((counted.pieces, arrivals)))
     }
 
     /// Does [`Periods::share_out`] with the use in `times`, which lie in the range of `periods`.
@@ -169,6 +195,7 @@ impl Readings {
             readings: self,
             txn,
             given: 0,
+            arrivals: None,
         }
     }
 }
@@ -177,6 +204,8 @@ struct InTransaction<'a, 'b> {
     readings: &'a Readings,
     txn: &'a Txn<'b>,
     given: usize,
+    /// Of the readings given, if they are wanted.
+    arrivals: Option<Vec<Arrival>>,
 }
 
 impl InTransaction<'_, '_> {
@@ -188,6 +217,14 @@ impl InTransaction<'_, '_> {
                  void the register reading or the long interval that spans them",
                 names::quote(&self.readings.name)
             )));
+        }
+        if let Some(arrivals) = &mut self.arrivals {
+            let counting = page.iter().filter(|stored| stored.left_out().is_none());
+            arrivals.extend(counting.map(|stored| Arrival {
+                time: stored.reading.time,
+                kind: stored.reading.channel.kind,
+                received_at: stored.received_at,
+            }));
         }
         // A reading that is left out holds no data, but may still mark a restart.
         let reading = |stored: &Stored| match stored.left_out() {

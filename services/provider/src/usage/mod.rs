@@ -7,6 +7,7 @@ mod gaps;
 mod meter;
 pub(crate) mod placements;
 mod request;
+mod revisions;
 mod series;
 mod sums;
 mod total;

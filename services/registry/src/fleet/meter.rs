@@ -99,6 +99,12 @@ impl MeterRecord {
         Ok(())
     }
 
+    /// Services keep their entries for it. One of a meter that has never enrolled admits nobody.
+    pub(crate) fn delete(&self, txn: &mut Txn) {
+        txn.delete(&super::CHANGES, self.revision.to_be_bytes());
+        txn.delete(&METERS, &self.settings.name);
+    }
+
     pub(crate) fn subject(&self) -> Subject {
         Subject {
             role: Role::Meter.into(),
@@ -116,6 +122,10 @@ impl MeterRecord {
 
     pub(crate) fn is_enrolled(&self) -> bool {
         !self.certificates.is_empty()
+    }
+
+    pub(crate) fn has_ever_enrolled(&self) -> bool {
+        !self.handle.is_empty()
     }
 
     pub(crate) fn enrol(&mut self, txn: &mut Txn, certificate: &Certificate) -> Result<()> {
@@ -207,7 +217,7 @@ impl MeterRecord {
     fn placement_left_at(&self, left_at: u64) -> Placement {
         Placement {
             left_at,
-            never_enrolled: self.handle.is_empty(),
+            never_enrolled: !self.has_ever_enrolled(),
             ..self.placement()
         }
     }
