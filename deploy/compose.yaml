@@ -1,4 +1,4 @@
-# A whole system with three simulated meters. docs/deploy.md says how to use it.
+# A whole system with three simulated meters. docs/tasks/deploy-with-compose.md says how to use it.
 name: gridseal
 
 x-container: &container

@@ -1,4 +1,4 @@
-//! docs/formats.md
+//! Loading a file, and docs/formats.md.
 
 use super::{Page, enrol, running_system};
 
@@ -25,21 +25,17 @@ TLV = "export"
 #[tokio::test]
 #[ignore = "needs root"]
 async fn formats() {
-    let (mut page, shell) = (Page::open("docs/formats.md"), running_system().await);
+    let (mut page, mut shell) = (Page::open("docs/formats.md"), running_system().await);
     shell.write("usage.csv", USAGE);
     enrol(&shell, "meter", "flat-1").await;
     enrol(&shell, "second", "flat-2 --group north").await;
     let second = "--dir second --input usage.csv --timezone UTC --select 10007654321 --once";
     shell.run(format!("gridseal-meter run {second}")).await;
 
-    let [inspect, file, export] = page.commands("Formats");
-    shell.prints(inspect, r#""import_wh":7750"#).await;
-    shell.run(file).await;
+    let inspected = Page::task("load-a-file").finish(&mut shell).await;
+    assert!(inspected.contains("7.75 kWh"), "{inspected}");
     let summary = "gridseal readings summary flat-1";
     shell.soon_prints(summary, "import_wh 1750").await;
-    shell.run(export).await;
-    let days = "2024-01-02T00:00:00 ... ,750,Wh ... 2024-07-01T00:00:00+01:00 ... ,1000,Wh";
-    shell.prints("cat flat-1.csv", days).await;
 
     let rows = "Time;Code;Value\n2024-01-01 00:00;LVR;40\n2024-01-01 00:30;LVR;60\n2024-01-01 00:00;TLV;7\n";
     shell.write("download.csv", rows);

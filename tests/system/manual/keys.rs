@@ -1,14 +1,10 @@
-//! docs/keys.md
+//! Rotating the CA's keys.
 
 use super::{Page, running_system};
 
 #[tokio::test]
 #[ignore = "needs root"]
 async fn keys() {
-    let (mut page, shell) = (Page::open("docs/keys.md"), running_system().await);
-    let [prepare, activate, status, retire] = page.commands("Rotation");
-    shell.prints(prepare, "stage prepared").await;
-    shell.soon_prints(activate, "stage activated").await;
-    shell.prints(status, "next_key_set 1").await;
-    shell.soon_prints(retire, "stage steady key_set 1").await;
+    let mut shell = running_system().await;
+    Page::task("rotate-the-keys").finish(&mut shell).await;
 }

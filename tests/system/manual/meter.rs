@@ -1,8 +1,7 @@
-//! docs/meter.md
+//! docs/meter.md, and pairing a home device.
 
-use super::{Page, private_dev, running_system};
+use super::{Page, enrol, private_dev, running_system};
 use crate::support::Shell;
-use crate::support::markdown::shows;
 use crate::support::modem::{Modem, air};
 
 const SUMMARY: &str = "gridseal readings summary flat-1";
@@ -11,7 +10,7 @@ const SUMMARY: &str = "gridseal readings summary flat-1";
 #[ignore = "needs root"]
 async fn the_meter_agent() {
     let (mut page, mut shell) = (Page::open("docs/meter.md"), running_system().await);
-    shell.paste(page.block("Enrolling")).await;
+    enrol(&shell, "meter", "flat-1").await;
 
     let readings = "start,import_kWh\n2024-01-01T00:00Z,0.5\n2024-01-01T00:30Z,0.25\n";
     shell.write("readings.csv", readings);
@@ -21,15 +20,11 @@ async fn the_meter_agent() {
     let agent = shell.start(simulate);
     let list = "gridseal readings list flat-1";
     shell.soon_prints(list, "export").await;
-    let [status] = page.commands("Status");
-    shell.prints(status, "Meter flat-1 Agent running").await;
     agent.stop().await;
 
     transports(&mut page, &mut shell).await;
 
-    let printed = shell.paste(page.block("Home devices")).await;
-    let shown = "32 readings acknowledged: 1 33 import ... W in the 1800 s";
-    assert!(shows(&printed, shown), "{printed}");
+    Page::task("pair-a-home-device").finish(&mut shell).await;
     shell.soon_prints(list, "32 import register ... 1250").await;
 
     shell.paste(page.block("Alarms")).await;

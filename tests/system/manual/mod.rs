@@ -5,12 +5,14 @@ mod billing;
 mod bridges;
 mod formats;
 mod keys;
+mod links;
 mod meter;
 mod operations;
 mod ports;
 mod postgresql;
 mod readings;
 mod readme;
+mod recovery;
 mod tutorial;
 mod usage;
 
@@ -28,12 +30,34 @@ const RUN: &[&str] = &[
     "docs/console.md",
     "docs/deploy.md",
     "docs/formats.md",
-    "docs/keys.md",
     "docs/meter.md",
     "docs/operations.md",
     "docs/ports.md",
     "docs/postgresql.md",
-    "docs/readings.md",
+    "docs/tasks/add-a-person.md",
+    "docs/tasks/add-a-standby.md",
+    "docs/tasks/add-homes.md",
+    "docs/tasks/back-up.md",
+    "docs/tasks/bill-a-month.md",
+    "docs/tasks/connect-a-meter.md",
+    "docs/tasks/correct-readings.md",
+    "docs/tasks/erase-personal-data.md",
+    "docs/tasks/find-silent-meters.md",
+    "docs/tasks/load-a-file.md",
+    "docs/tasks/move-a-meter.md",
+    "docs/tasks/move-to-postgresql.md",
+    "docs/tasks/pair-a-home-device.md",
+    "docs/tasks/recover-a-gateway.md",
+    "docs/tasks/recover-a-login.md",
+    "docs/tasks/recover-a-meter.md",
+    "docs/tasks/recover-a-provider.md",
+    "docs/tasks/recover-the-ca.md",
+    "docs/tasks/recover-the-registry.md",
+    "docs/tasks/retire-a-meter.md",
+    "docs/tasks/rotate-the-keys.md",
+    "docs/tasks/start-the-services.md",
+    "docs/tasks/swap-a-meter.md",
+    "docs/tasks/switch-a-home.md",
     "docs/tutorial.md",
     "docs/use.md",
     "examples/python-meter/README.md",
@@ -84,6 +108,35 @@ impl Page {
         Self(blocks(path))
     }
 
+    fn task(name: &str) -> Self {
+        Self::open(&format!("docs/tasks/{name}.md"))
+    }
+
+    /// Runs the blocks under `heading`, and returns what the commands that show nothing print.
+    /// One that shows its output is repeated until that comes.
+    async fn follow(&mut self, shell: &mut Shell, heading: &str) -> String {
+        let (mut examples, mut printed) = (self.block(heading), String::new());
+        while self.0.front().is_some_and(|next| next.heading == heading) {
+            examples.extend(self.block(heading));
+        }
+        for example in examples {
+            match example.shown.is_empty() {
+                true => printed += &shell.paste([example]).await,
+                false => shell.soon_prints(&example, &example.shown).await,
+            }
+        }
+        printed
+    }
+
+    /// The same for all that is left.
+    async fn finish(mut self, shell: &mut Shell) -> String {
+        let mut printed = String::new();
+        while let Some(heading) = self.0.front().map(|next| next.heading.clone()) {
+            printed += &self.follow(shell, &heading).await;
+        }
+        printed
+    }
+
     /// The next block, which must be under `heading`.
     fn block(&mut self, heading: &str) -> Vec<Example> {
         let block = self.0.pop_front().expect(heading);
@@ -120,11 +173,10 @@ async fn quiet_shell() -> Shell {
     shell
 }
 
-/// A shell with the system that docs/operations.md starts, which the other pages build on.
+/// A shell with the system that a task page starts, which the other pages build on.
 async fn running_system() -> Shell {
     let mut shell = quiet_shell().await;
-    let start = blocks("docs/operations.md").pop_front().unwrap();
-    shell.paste(start.examples).await;
+    Page::task("start-the-services").finish(&mut shell).await;
     shell
 }
 
@@ -151,16 +203,24 @@ fn private_dev(shell: &mut Shell, machine: &str) -> PathBuf {
     shell.path(machine)
 }
 
-#[test]
-fn every_page_with_commands_is_run_or_has_a_reason() {
+/// The paths of all pages for users.
+fn pages() -> Vec<String> {
     let entries = |dir: &'static str| {
         let entries = std::fs::read_dir(repository(dir)).unwrap();
         entries.map(move |entry| format!("{dir}{}", entry.unwrap().file_name().display()))
     };
     let readmes = entries("examples/").map(|example| example + "/README.md");
-    for path in entries("").chain(entries("docs/")).chain(readmes) {
+    let all = ["", "docs/", "docs/tasks/"].into_iter().flat_map(entries);
+    all.chain(readmes)
+        .filter(|path| path.ends_with(".md") && repository(path).exists())
+        .collect()
+}
+
+#[test]
+fn every_page_with_commands_is_run_or_has_a_reason() {
+    for path in pages() {
         let is_left = PAGES_LEFT.iter().any(|(page, _why)| *page == path);
-        if path.ends_with(".md") && !is_left && !RUN.contains(&path.as_str()) {
+        if !is_left && !RUN.contains(&path.as_str()) {
             drop(Page::open(&path));
         }
     }

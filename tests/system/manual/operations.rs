@@ -1,30 +1,22 @@
-//! docs/operations.md, and the start by hand in docs/deploy.md.
+//! The tasks of a running fleet, docs/operations.md, and the start by hand in docs/deploy.md.
 
-use super::{Page, quiet_shell, until_customer};
+use super::{Page, enrol, quiet_shell, running_system, until_customer};
 use crate::support::markdown::shows;
 use crate::support::{Shell, eventually, repository};
 
 #[tokio::test]
 #[ignore = "needs root"]
 async fn operations() {
-    let (mut page, mut shell) = (Page::open("docs/operations.md"), quiet_shell().await);
-    shell.paste(page.block("Starting a system by hand")).await;
-    let healthy = "7400 yes ... 7401 yes ... 7402 yes ... 7403 yes ... 7404 yes";
-    shell.soon_prints("gridseal status", healthy).await;
+    let mut shell = running_system().await;
+    people(&mut shell).await;
 
-    shell.paste(page.block("People")).await;
-    let as_billing = |words| format!("gridseal {words} --context billing/context.toml");
-    let (query, change) = (as_billing("operator list"), as_billing("meter add m"));
-    shell.prints(query, "billing read-only enrolled").await;
-    shell.command(change).fails(&["read-only"]).await;
-
-    meters(&mut page, &shell).await;
+    for name in ["flat-1", "flat-2"] {
+        enrol(&shell, name, &format!("{name} --group north")).await;
+        until_customer(&shell, name).await;
+    }
     let agent = shell.start("gridseal-meter run --dir flat-1 --simulate --poll-interval 200ms");
-    let [disconnect, limit, list] = page.commands("Commands");
-    shell.prints(disconnect, "state executed").await;
-    shell.prints(limit, "flat-1 ... flat-2").await;
-    let executed = "disconnect - executed ... set-load-limit 3500 executed";
-    shell.soon_prints(list, executed).await;
+    Page::task("switch-a-home").finish(&mut shell).await;
+    let mut page = Page::open("docs/operations.md");
     streams(&mut page, &shell).await;
     agent.stop().await;
 
@@ -32,27 +24,24 @@ async fn operations() {
     shell.prints(list, "admin/admin meter.add flat-1").await;
     shell.prints(verify, "HASH registry ... provider").await;
 
-    shell.paste(page.block("Backup and restore")).await;
-    shell.stop("serve registry").await;
-    let _restored = shell.start("gridseal serve registry --dir restored");
-    shell.soon_prints("gridseal meter list", "flat-3").await;
+    for task in ["add-a-standby", "move-a-meter"] {
+        Page::task(task).finish(&mut shell).await;
+    }
+    shell.run("gridseal meter add falt-1").await;
+    let printed = Page::task("retire-a-meter").finish(&mut shell).await;
+    let retired = "removed falt-1 revoked flat-1 ... 1 revoked, 1 already revoked";
+    assert!(shows(&printed, retired), "{printed}");
 }
 
-/// Leaves flat-1 and flat-2 enrolled, in the group north.
-async fn meters(page: &mut Page, shell: &Shell) {
-    shell.write("meters.csv", "name,groups\nflat-2,north\nflat-3,south\n");
-    let [add, dry_run, import, list] = page.commands("Meters");
-    let first = shell.run(add).await;
-    shell.run(dry_run).await;
-    assert!(!shell.run(&list).await.contains("flat-2"));
-    shell.run(import).await;
-    shell.prints(list, "flat-1 ... flat-2 ... flat-3").await;
-    let second = shell.run("grep flat-2 tokens.csv | grep -o 'gs1_[^,]*'");
-    for (dir, token) in [("flat-1", first), ("flat-2", second.await)] {
-        let enroll = format!("gridseal-meter enroll --dir {dir} --token {token}");
-        shell.run(enroll).await;
-        until_customer(shell, dir).await;
-    }
+async fn people(shell: &mut Shell) {
+    let mut page = Page::task("add-a-person");
+    page.follow(shell, "Make the login").await;
+    let as_billing = |words| format!("gridseal {words} --context billing/context.toml");
+    let (query, change) = (as_billing("operator list"), as_billing("meter add m"));
+    shell.prints(&query, "billing read-only enrolled").await;
+    shell.command(change).fails(&["read-only"]).await;
+    page.finish(shell).await;
+    shell.command(query).fails(&["revoked"]).await;
 }
 
 async fn streams(page: &mut Page, shell: &Shell) {

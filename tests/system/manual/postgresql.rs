@@ -1,4 +1,4 @@
-//! docs/postgresql.md
+//! Moving to PostgreSQL, and docs/postgresql.md.
 
 use std::process::Command;
 
@@ -45,9 +45,10 @@ async fn send(shell: &Shell, hour: u8, kwh: f64) {
 #[ignore = "needs root and PostgreSQL"]
 async fn postgresql() {
     let (mut page, mut shell) = (Page::open("docs/postgresql.md"), running_system().await);
-    let [export, serve] = page.commands("PostgreSQL");
+    let mut task = Page::task("move-to-postgresql");
+    let [migrate] = task.commands("Copy the store");
+    let [export, serve] = task.commands("Start it on the database");
     let ([view], [function]) = (page.commands("Use in SQL"), page.commands("Use in SQL"));
-    let [migrate] = page.commands("Moving from a directory");
     let _server = Server::start(&mut shell).await;
     shell.write(
         "query.sql",
@@ -73,7 +74,7 @@ async fn postgresql() {
         .await;
     moved.stop().await;
 
-    // The first block once more, for a provider that begins in the database.
+    // The same block once more, for a provider that begins in the database.
     let empty = format!("{PSQL} -c 'DROP SCHEMA provider CASCADE'");
     shell.run(empty).await;
     let invite = "gridseal service replace provider >provider.token";
