@@ -16,7 +16,8 @@ mod token;
 mod trust;
 
 pub use error::{Error, Result};
-pub use token::{RENEWAL_CONTEXT, hash_secret};
+pub use gridseal_protocol::credential::RENEWAL_CONTEXT;
+pub use token::hash_secret;
 pub use trust::draw_serial;
 
 /// The messages, clients and servers of `proto/gridseal/v1`.

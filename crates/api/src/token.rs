@@ -11,9 +11,6 @@ use crate::v1::{JoinToken, KeyRequests, Role};
 
 const PREFIX: &str = "gs1_";
 
-/// What the proofs in a renewal's key requests are bound to.
-pub const RENEWAL_CONTEXT: &[u8] = b"renew";
-
 /// What is stored of a token's secret, and what the proofs in its key requests are bound to.
 pub fn hash_secret(secret: &[u8]) -> [u8; 32] {
     Sha256::digest(secret).into()

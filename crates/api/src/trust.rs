@@ -1,7 +1,6 @@
-//! Which of the CA's key sets are trusted, and which of them issued a certificate.
+//! The CA's key sets as they are sent and stored. Their rules are in [`gridseal_protocol::trust`].
 
-use gridseal_protocol::{CaPublicKey, PublicKey, Serial};
-use sha2::{Digest, Sha256};
+use gridseal_protocol::{CaPublicKey, Serial, trust};
 
 use crate::v1::{KeySet, RotationStage, Trust};
 use crate::{Error, Result};
@@ -15,37 +14,14 @@ pub fn draw_serial(key_set: u32) -> Serial {
     serial
 }
 
-/// Either of the key sets in a [`Trust`].
-#[derive(Clone, Copy, PartialEq)]
-struct Keys<'a> {
-    number: u32,
-    x509_root: &'a [u8],
-    issuing_key: &'a [u8],
-    revocation_key: &'a [u8],
-}
-
 impl KeySet {
     /// What its endorsement signs.
     pub fn statement(&self) -> Vec<u8> {
-        let mut statement = [&b"gridseal key set"[..], &self.number.to_be_bytes()].concat();
-        for field in [&self.x509_root, &self.issuing_key, &self.revocation_key] {
-            statement.extend_from_slice(&Sha256::digest(field));
-        }
-        statement
+        self.keys().statement()
     }
 
-    fn is_endorsed_by(&self, key: &[u8]) -> bool {
-        let (Ok(key), Ok(signature)) = (
-            PublicKey::from_bytes(key),
-            <&[u8; 64]>::try_from(&self.endorsement[..]),
-        ) else {
-            return false;
-        };
-        key.verify(&self.statement(), signature).is_ok()
-    }
-
-    fn keys(&self) -> Keys<'_> {
-        Keys {
+    fn keys(&self) -> trust::KeySet<'_> {
+        trust::KeySet {
             number: self.number,
             x509_root: &self.x509_root,
             issuing_key: &self.issuing_key,
@@ -65,122 +41,82 @@ impl Trust {
 
     /// Rises with each step of each rotation.
     pub fn step(&self) -> u64 {
-        let steps_left = match self.stage() {
-            RotationStage::Prepared => 2,
-            RotationStage::Activated => 1,
-            _ => 0,
-        };
-        (3 * u64::from(self.newest_key_set())).saturating_sub(steps_left)
+        self.rules().step()
     }
 
     pub fn newest_key_set(&self) -> u32 {
-        self.next.as_ref().map_or(self.key_set, |next| next.number)
+        self.rules().newest_key_set()
     }
 
     /// The set that holders should be under.
     pub fn active_key_set(&self) -> u32 {
-        match self.next_is_active {
-            true => self.newest_key_set(),
-            false => self.key_set,
-        }
+        self.rules().active_key_set()
     }
 
     /// The set that issued `serial`, unless it is retired.
     pub fn key_set_of(&self, serial: Serial) -> Option<u32> {
-        self.issuer_of(serial).map(|keys| keys.number)
+        self.rules().key_set_of(serial)
     }
 
     pub fn root_of(&self, serial: Serial) -> Option<&[u8]> {
-        self.issuer_of(serial).map(|keys| keys.x509_root)
+        self.rules().issuer_of(serial).map(|keys| keys.x509_root)
     }
 
     pub fn issuing_key_of(&self, serial: Serial) -> Result<CaPublicKey> {
-        let keys = self.issuer_of(serial).ok_or_else(|| {
+        let keys = self.rules().issuer_of(serial).ok_or_else(|| {
             Error::Denied("the certificate is under keys of the CA that are retired".into())
         })?;
         Ok(CaPublicKey::from_bytes(keys.issuing_key)?)
     }
 
-    /// Like [`Trust::issuing_key_of`], for a meter, which must carry on. A certificate under a retired
-    /// set gets a key under which nothing that its holder does passes a check.
+    /// As [`trust::Trust::key_to_check`].
     pub fn key_to_check(&self, serial: Serial) -> Result<CaPublicKey> {
-        let keys = self.issuer_of(serial).unwrap_or(self.oldest());
-        Ok(CaPublicKey::from_bytes(keys.issuing_key)?)
+        Ok(self.rules().key_to_check(serial)?)
     }
 
     /// Oldest first.
     pub fn roots(&self) -> impl Iterator<Item = &[u8]> {
-        self.sets().map(|keys| keys.x509_root)
+        self.rules().sets().map(|keys| keys.x509_root)
     }
 
     /// Oldest first.
     pub fn issuing_keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.sets().map(|keys| keys.issuing_key)
+        self.rules().sets().map(|keys| keys.issuing_key)
     }
 
-    /// What a holder of this trust has after it is `offered` another. It never goes back, and takes
-    /// a new set only from the one before, so whoever hands it on cannot slip in keys of their own.
+    /// What a holder of this trust has after it is `offered` another, by [`trust::Trust::yields_to`].
     pub fn updated(&self, offered: Self) -> Result<Self> {
-        if offered.step() < self.step() {
-            return Ok(self.clone());
-        }
-        // The first release stored the keys of any set without their number.
-        if self.step() == 0
-            && offered.key_set != 0
-            && self.oldest()
-                == (Keys {
-                    number: 0,
-                    ..offered.oldest()
-                })
-        {
-            let numbered = Self {
-                key_set: offered.key_set,
-                ..self.clone()
-            };
-            return numbered.updated(offered);
-        }
-        let is_held = |keys: Keys| self.sets().any(|held| held == keys);
-        let follows = |next: &KeySet| {
-            is_held(next.keys())
-                || (next.number > self.newest_key_set()
-                    && next.is_endorsed_by(&offered.revocation_key))
-        };
-        let keeps_active = (offered.sets()).any(|keys| keys.number == self.active_key_set());
-        if keeps_active && is_held(offered.oldest()) && offered.next.as_ref().is_none_or(follows) {
-            return Ok(offered);
-        }
-        Err(Error::NotReady(
-            "the CA's new keys do not follow from those that are trusted here".into(),
-        ))
+        self.or_offered(self.rules().yields_to(offered.rules()), offered)
     }
 
     /// Like [`Trust::updated`], but never to keys that leave out the holder's `own` certificate.
     pub fn updated_for(&self, own: Serial, offered: Self) -> Result<Self> {
-        let updated = self.updated(offered)?;
-        match updated.key_set_of(own) {
-            Some(_) => Ok(updated),
-            None => Err(Error::NotReady(
-                "the CA's new keys leave out the certificate that is held here".into(),
-            )),
+        self.or_offered(self.rules().yields_for(own, offered.rules()), offered)
+    }
+
+    fn or_offered(
+        &self,
+        yields: Result<bool, gridseal_protocol::Error>,
+        offered: Self,
+    ) -> Result<Self> {
+        let yields = yields.map_err(|error| Error::NotReady(error.to_string()))?;
+        Ok(if yields { offered } else { self.clone() })
+    }
+
+    fn rules(&self) -> trust::Trust<'_> {
+        trust::Trust {
+            oldest: trust::KeySet {
+                number: self.key_set,
+                x509_root: &self.x509_root,
+                issuing_key: &self.issuing_key,
+                revocation_key: &self.revocation_key,
+            },
+            next: self.next.as_ref().map(|next| trust::Successor {
+                keys: next.keys(),
+                endorsement: &next.endorsement,
+                is_active: self.next_is_active,
+            }),
         }
-    }
-
-    fn oldest(&self) -> Keys<'_> {
-        Keys {
-            number: self.key_set,
-            x509_root: &self.x509_root,
-            issuing_key: &self.issuing_key,
-            revocation_key: &self.revocation_key,
-        }
-    }
-
-    fn sets(&self) -> impl DoubleEndedIterator<Item = Keys<'_>> {
-        std::iter::once(self.oldest()).chain(self.next.as_ref().map(KeySet::keys))
-    }
-
-    fn issuer_of(&self, serial: Serial) -> Option<Keys<'_>> {
-        self.sets()
-            .rfind(|keys| keys.number == 0 || serial.0.ends_with(&keys.number.to_be_bytes()))
     }
 }
 

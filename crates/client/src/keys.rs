@@ -60,6 +60,13 @@ impl NewKeys {
         &self.x509_key
     }
 
+    /// The secret of a meter's one request.
+    pub fn meter_secret(&self) -> Result<RequestSecret> {
+        Ok(RequestSecret::from_bytes(&zeroize::Zeroizing::new(
+            self.secrets.concat(),
+        ))?)
+    }
+
     /// The public halves, with proofs bound to `context`.
     pub fn requests(&self, context: &[u8]) -> Result<v1::KeyRequests> {
         let implicit = self.secrets.iter().map(|secret| {
@@ -92,11 +99,9 @@ impl NewKeys {
     }
 }
 
-/// When to renew: at two thirds of the lifetime, less up to a tenth of it, so that a fleet
-/// enrolled on one day does not renew on one day.
+/// When to renew, by [the rule](gridseal_protocol::credential::renewal_due) that meters follow too.
 pub fn renewal_due(issued_at: u64, expires_at: u64) -> u64 {
-    let lifetime = expires_at.saturating_sub(issued_at);
-    issued_at + (lifetime * 2 / 3 - rand::random_range(0..=lifetime / 10)).max(1)
+    gridseal_protocol::credential::renewal_due(issued_at, expires_at, &mut rand::rng())
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | issue and hold certificates | [`credential`]: [`CaKey`], [`RequestSecret`], [`Credential`], [`CertifiedKey`] |
 //! | revoke them | [`RevocationList`], signed with a plain [`SecretKey`] |
+//! | follow a rotation of the CA's keys | [`trust`] |
 //! | give a `laka` meter its secrets | [`LakaMaster`] |
 //! | be a meter | [`meter::Client`] |
 //! | end meter sessions | [`station::Station`], on a [`curve::Backend`] |
@@ -47,6 +48,7 @@ pub mod station;
 mod suite;
 mod symmetric;
 mod time;
+pub mod trust;
 mod wire;
 
 pub use clock::{DEFAULT_WINDOW, Now};

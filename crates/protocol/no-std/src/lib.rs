@@ -1,9 +1,9 @@
-//! Compiles only if nothing under `gridseal-protocol` or `gridseal-delivery` links std, which has a
+//! Compiles only if nothing under `gridseal-protocol` or `gridseal-engine` links std, which has a
 //! panic handler too.
 
 #![no_std]
 
-pub use gridseal_delivery::Courier;
+pub use gridseal_engine::Engine;
 pub use gridseal_protocol::*;
 
 #[panic_handler]

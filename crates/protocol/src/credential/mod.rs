@@ -34,10 +34,12 @@ mod authority;
 mod certificate;
 mod holder;
 mod laka;
+mod renewal;
 mod revocation;
 
 pub use authority::{CaKey, CaPublicKey, Issued};
 pub use certificate::{Certificate, CertifiedKey, Identity};
 pub use holder::{Credential, ProvenRequest, Request, RequestSecret};
 pub use laka::{LakaMaster, LakaSecrets};
+pub use renewal::{RENEWAL_CONTEXT, renewal_due};
 pub use revocation::{Revocation, RevocationList};
