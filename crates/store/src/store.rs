@@ -202,6 +202,14 @@ impl Store {
             .map_err(|error| Error::Failed(error.to_string()))?
     }
 
+    /// How many calls of [`Store::write_claiming`] would run side by side if they were made now.
+    pub fn idle_writers(&self) -> usize {
+        match self.is_shared() {
+            true => self.0.claimants.available_permits(),
+            false => 1,
+        }
+    }
+
     /// Runs `query` off the async threads. Writers wait for it, so it should read a bounded amount.
     pub async fn read<T, E>(
         &self,

@@ -1,9 +1,11 @@
-//! Takes batches from aggregators. A batch is one transaction, and taking it twice changes nothing.
+//! Takes batches from aggregators. What a batch has of one meter is stored in one transaction, and
+//! taking it twice changes nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use gridseal_api::v1::delivery::Content;
 use gridseal_api::v1::{
     Alarm, AlarmKind, Batch, Delivery, MeterEntry, MeterReceipt, Placement, Withdrawal,
@@ -27,12 +29,14 @@ use crate::{Provider, activity, alarms, claims, commands, unsealed};
 
 /// For so many seconds, an item that does not open may be ahead of the directory, and waits for it.
 const DIRECTORY_LAG: u64 = 20;
+/// Fewer meters than this are not worth a writer of their own.
+const MIN_SHARE: usize = 256;
 
 impl gridseal_link::Intake for Provider {
     async fn store_batch(&self, from: &str, batch: Batch) -> Result<Vec<u32>> {
         let span = TraceSpan::start("store batch", SpanKind::Consumer, &batch.trace_parent);
         span.set("gridseal.deliveries", batch.deliveries.len() as i64);
-        let ingest = Ingest {
+        let ingest = Arc::new(Ingest {
             identity: self.node.identity(),
             requires_sealed: self.requires_sealed,
             from: from.to_owned(),
@@ -40,18 +44,33 @@ impl gridseal_link::Intake for Provider {
             storage: self.readings,
             now: time::now(),
             stream_bytes: self.stream_bytes,
+            batch,
+        });
+        let meters = BTreeSet::from_iter(ingest.batch.deliveries.iter().map(|it| &it.meter));
+        let meters = Vec::from_iter(meters.into_iter().cloned());
+        // A lone writer and its database take turns, and so leave each other idle.
+        let writers = self.store().idle_writers().max(1);
+        let shares = meters.chunks(meters.len().div_ceil(writers).max(MIN_SHARE));
+        // The empty batch that opens a link must fail too while the store is away.
+        let shares = shares.chain(meters.is_empty().then_some(&[][..]));
+        let store_share = |share: &[String]| {
+            let (ingest, share) = (ingest.clone(), share.to_vec());
+            let claim = Claim::Owners(share.clone());
+            (self.store()).write_claiming(claim, move |txn| ingest.share(txn, &share))
         };
-        let meters = BTreeSet::from_iter(batch.deliveries.iter().map(|it| &it.meter));
-        let (count, claim) = (meters.len(), meters.into_iter().cloned().collect());
-        let written = self
-            .store()
-            .write_claiming(Claim::Owners(claim), move |txn| ingest.batch(txn, batch))
-            .await?;
-        let (outcome, round_trips) = (written.value, written.round_trips);
-        tracing::debug!(meters = count, round_trips, "stored a batch");
-        outcome.readings.record();
-        self.mailbox.receipts.send(from, outcome.receipts);
-        Ok(outcome.refused)
+        let (mut refused, mut round_trips) = (Ok(Vec::new()), 0);
+        for written in join_all(shares.map(store_share)).await {
+            let outcome = written.map(|written| {
+                round_trips = round_trips.max(written.round_trips);
+                written.value.readings.record();
+                self.mailbox.receipts.send(from, written.value.receipts);
+                written.value.refused
+            });
+            refused = refused.and_then(|earlier| Ok([earlier, outcome?].concat()));
+        }
+        let refused = refused?;
+        tracing::debug!(meters = meters.len(), round_trips, "stored a batch");
+        Ok(refused)
     }
 
     fn note_verdict(
@@ -72,7 +91,7 @@ struct Outcome {
 
 /// What became of a delivery.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Verdict {
+enum Fate {
     /// It is taken, and shows that the meter is alive.
     Heard,
     Done,
@@ -97,12 +116,15 @@ struct Ingest {
     storage: &'static dyn Storage,
     now: u64,
     stream_bytes: u64,
+    batch: Batch,
 }
 
 impl Ingest {
-    fn batch(&self, txn: &mut Txn, batch: Batch) -> Result<Outcome> {
+    /// Stores the batch's deliveries from `meters`, which are in order.
+    fn share(&self, txn: &mut Txn, meters: &[String]) -> Result<Outcome> {
         let mut by_meter = BTreeMap::<&str, Vec<(u32, &Delivery)>>::new();
-        for (position, delivery) in (0..).zip(&batch.deliveries) {
+        let all = (0..).zip(&self.batch.deliveries);
+        for (position, delivery) in all.filter(|(_, it)| meters.binary_search(&it.meter).is_ok()) {
             by_meter
                 .entry(&delivery.meter)
                 .or_default()
@@ -119,7 +141,7 @@ impl Ingest {
                 strangers.push(meter.to_owned());
                 for (position, delivery) in deliveries {
                     if !delivery.is_about_station()
-                        || self.alarm_about_station(txn, delivery)? == Verdict::Refused
+                        || self.alarm_about_station(txn, delivery)? == Fate::Refused
                     {
                         outcome.refused.push(position);
                     }
@@ -135,11 +157,11 @@ impl Ingest {
             let mut heard_at = None;
             for (position, delivery) in deliveries {
                 match self.deliver(txn, delivery, &mut customer)? {
-                    Verdict::Heard => {
+                    Fate::Heard => {
                         heard_at = heard_at.max(Some(delivery.received_at.min(self.now)))
                     }
-                    Verdict::Done => {}
-                    Verdict::Refused => outcome.refused.push(position),
+                    Fate::Done => {}
+                    Fate::Refused => outcome.refused.push(position),
                 }
             }
             customer.opener.finish(txn, &mut outcome.receipts)?;
@@ -177,32 +199,26 @@ impl Ingest {
             .min(self.now + u64::from(gridseal_protocol::DEFAULT_WINDOW))
     }
 
-    fn deliver(
-        &self,
-        txn: &mut Txn,
-        delivery: &Delivery,
-        customer: &mut Customer,
-    ) -> Result<Verdict> {
+    fn deliver(&self, txn: &mut Txn, delivery: &Delivery, customer: &mut Customer) -> Result<Fate> {
         let is_welcome = self.is_customers(customer.entry, delivery);
         match &delivery.content {
             Some(Content::Payload(bytes)) => match Sealed::in_payload(bytes) {
-                Some(_) if !is_welcome => Ok(Verdict::Refused),
+                Some(_) if !is_welcome => Ok(Fate::Refused),
                 Some(sealed) => self.deliver_sealed(txn, delivery, &sealed, customer),
                 None => {
                     // Payloads of one second are ordered by arrival alone, so none may pass a refused one.
-                    let verdict = if is_welcome && customer.refused_at != Some(delivery.received_at)
-                    {
+                    let fate = if is_welcome && customer.refused_at != Some(delivery.received_at) {
                         self.deliver_unsealed(txn, delivery, bytes, customer)?
                     } else {
-                        Verdict::Refused
+                        Fate::Refused
                     };
-                    if verdict == Verdict::Refused {
+                    if fate == Fate::Refused {
                         customer.refused_at = Some(delivery.received_at);
                     }
-                    Ok(verdict)
+                    Ok(fate)
                 }
             },
-            _ if !is_welcome => Ok(Verdict::Refused),
+            _ if !is_welcome => Ok(Fate::Refused),
             Some(Content::CommandDelivered(number)) => {
                 // It is only the station's word.
                 if customer.opener.sealed_since(txn)?.is_none() {
@@ -213,7 +229,7 @@ impl Ingest {
                         self.received_at(delivery),
                     )?;
                 }
-                Ok(Verdict::Done)
+                Ok(Fate::Done)
             }
             _ => self.alarm_about_station(txn, delivery),
         }
@@ -225,18 +241,18 @@ impl Ingest {
         delivery: &Delivery,
         sealed: &Sealed,
         customer: &mut Customer,
-    ) -> Result<Verdict> {
+    ) -> Result<Fate> {
         Ok(
             match customer.opener.open(txn, sealed, &mut customer.arrivals)? {
-                Opened::Latest => Verdict::Heard,
-                Opened::Earlier => Verdict::Done,
-                Opened::NoRoom => Verdict::Refused,
+                Opened::Latest => Fate::Heard,
+                Opened::Earlier => Fate::Done,
+                Opened::NoRoom => Fate::Refused,
                 Opened::Not if self.now.abs_diff(delivery.received_at) < DIRECTORY_LAG => {
-                    Verdict::Refused
+                    Fate::Refused
                 }
                 Opened::Not => {
                     customer.opener.count_unopened(txn, sealed)?;
-                    Verdict::Done
+                    Fate::Done
                 }
             },
         )
@@ -248,7 +264,7 @@ impl Ingest {
         delivery: &Delivery,
         payload: &[u8],
         customer: &mut Customer,
-    ) -> Result<Verdict> {
+    ) -> Result<Fate> {
         let source = Source {
             enrolment: enrolment(customer.entry, delivery),
             received_at: self.received_at(delivery),
@@ -257,31 +273,31 @@ impl Ingest {
         let arrivals = &mut customer.arrivals;
         Ok(match customer.opener.sealed_since(txn)? {
             // It may be from a new device that does not seal, of which the directory has yet to tell.
-            Some(_) if source.enrolment > customer.entry.enrolment => Verdict::Refused,
+            Some(_) if source.enrolment > customer.entry.enrolment => Fate::Refused,
             Some(since) => {
                 unsealed::add_backlog(txn, arrivals, payload, source, (since, self.now))?;
-                Verdict::Done
+                Fate::Done
             }
             None if !self.requires_sealed && arrivals.add(txn, payload, source, |_| true)? => {
-                Verdict::Heard
+                Fate::Heard
             }
-            None => Verdict::Refused,
+            None => Fate::Refused,
         })
     }
 
-    fn alarm_about_station(&self, txn: &mut Txn, delivery: &Delivery) -> Result<Verdict> {
+    fn alarm_about_station(&self, txn: &mut Txn, delivery: &Delivery) -> Result<Fate> {
         let Some(Content::FailedAuthenticationAt(station)) = &delivery.content else {
-            return Ok(Verdict::Refused);
+            return Ok(Fate::Refused);
         };
         if !self.services.is_at_or_below(station, &self.from) {
-            return Ok(Verdict::Refused);
+            return Ok(Fate::Refused);
         }
         let (kind, time) = (AlarmKind::FailedAuthentication, self.received_at(delivery));
         let alarm = Alarm {
             station: station.clone(),
             ..Alarm::about(&delivery.meter, kind, time)
         };
-        alarms::raise(txn, alarm).map(|()| Verdict::Done)
+        alarms::raise(txn, alarm).map(|()| Fate::Done)
     }
 }
 

@@ -105,10 +105,10 @@ async fn the_round_trips_for_a_batch_do_not_grow_with_its_meters() {
     let verbose = ("provider/GRIDSEAL_LOG".into(), "debug".into());
     system.cluster.environment.push(verbose);
     system.cluster.start().await.unwrap();
-    let aggregator = Aggregator::with_meters(&system, 1000).await;
+    let aggregator = Aggregator::with_meters(&system, 1024).await;
     let provider = system.cluster.address("provider").unwrap();
     let mut link = aggregator.link(provider).await;
-    for (day, meters) in (0..).zip([2, 2, 1000, 1000]) {
+    for (day, meters) in (0..).zip([2, 2, 1024, 1024]) {
         report(&mut link, 0..meters, day).await;
     }
     let round_trips = |meters: u32| {
@@ -119,10 +119,10 @@ async fn the_round_trips_for_a_batch_do_not_grow_with_its_meters() {
         let counts = log.lines().filter_map(|line| line.split_once(&start));
         Vec::from_iter(counts.map(|(_, count)| count.to_owned()))
     };
-    eventually("all are logged", async || round_trips(1000).len() == 2).await;
-    assert_eq!([&round_trips(2)[1], &round_trips(1000)[1]], ["5", "5"]);
+    eventually("all are logged", async || round_trips(1024).len() == 2).await;
+    assert_eq!([&round_trips(2)[1], &round_trips(1024)[1]], ["5", "5"]);
     let stored = "SELECT count(*) FROM readings WHERE meter <> 'm'";
-    assert_eq!(query(&system.databases["provider"], stored).await, "2004");
+    assert_eq!(query(&system.databases["provider"], stored).await, "2052");
 }
 
 #[tokio::test(flavor = "multi_thread")]
