@@ -38,6 +38,7 @@ mod ports;
 mod postgres;
 mod profiles;
 mod queues;
+mod radio;
 mod readings;
 mod releases;
 mod renewal;

@@ -7,18 +7,21 @@
 //!                                                 ack with more to come, or given up
 //! ```
 
+mod airtime;
 mod polls;
 mod standby;
 
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use gridseal_protocol::airtime::{Budget, Claim};
 use gridseal_protocol::meter::{self, Ack, Client, Stage};
 use gridseal_protocol::payload::{DownMessage, UpMessage};
 use gridseal_protocol::seal::Receipt;
 use gridseal_protocol::{Error, Now};
 use rand_core::CryptoRng;
 
+use self::airtime::Held;
 use self::polls::Cues;
 use crate::failover::Failover;
 use crate::pace::Pace;
@@ -117,11 +120,15 @@ pub struct Courier {
     /// Since when a provider's receipt has been expected.
     expects_receipt_since: Option<Duration>,
     cues: Cues,
+    /// If the radio has a duty cycle.
+    budget: Option<Budget>,
+    held: Held,
 }
 
 impl Courier {
     /// `client` may have been restored in the middle of a record.
-    pub fn new(client: Client, policy: Policy, schedule: Schedule, now: Now) -> Self {
+    pub fn new(client: Client, mut policy: Policy, schedule: Schedule, now: Now) -> Self {
+        policy.timing = policy.radio.slowed(policy.timing);
         let mut courier = Self {
             state: State::Listening {
                 poll_at: now.monotonic,
@@ -132,7 +139,9 @@ impl Courier {
             failover: None,
             expects_receipt_since: None,
             cues: Cues::default(),
-            client,
+            budget: policy.radio.airtime.map(Budget::new),
+            held: Held::default(),
+            client: policy.fit(client),
             policy,
         };
         if !courier.client.is_idle() {
@@ -158,6 +167,8 @@ impl Courier {
         now: Now,
         rng: &mut impl CryptoRng,
     ) -> Result<Option<Vec<u8>>, H::Error> {
+        self.excuse_station(now);
+        self.refresh.set_patience(self.patience());
         self.look_after_profile(host, now, rng)?;
         self.choose_station(now, rng);
         // Nothing is lost by changing one's mind before a record has been sealed.
@@ -165,7 +176,13 @@ impl Courier {
         if !was_sealed {
             self.choose_errand(host, now, rng)?;
         }
+        if self.hold_frame(host, now)? {
+            return Ok(None);
+        }
         let frame = self.client.poll_transmit(now, rng);
+        if let Some(frame) = &frame {
+            self.count_frame(frame, now);
+        }
         if was_sealed && self.client.stage() != Some(Stage::Record) {
             self.note_lost_session(now, rng);
         }
@@ -176,6 +193,7 @@ impl Courier {
     pub fn deadline(&self, now: Now) -> Duration {
         let next = match self.state {
             State::Resting { poll_at } | State::Listening { poll_at } => Some(poll_at),
+            State::Running { .. } if self.is_frame_held() => None,
             State::Running { .. } => self.client.deadline(),
         };
         let tick = now.monotonic.saturating_add(TICK);
@@ -185,7 +203,9 @@ impl Courier {
     /// Takes a frame from the station. An error means that it was ignored, which is normal for
     /// duplicates and for other meters' frames on a shared line.
     pub fn receive(&mut self, frame: &[u8], now: Now) -> Result<Event, Error> {
-        Ok(match self.client.receive(frame, now)? {
+        let event = self.client.receive(frame, now)?;
+        self.excuse_station(now);
+        Ok(match event {
             meter::Event::TimeLearned { step } => Event::TimeLearned { step },
             meter::Event::Connected => Event::Connected,
             meter::Event::Acknowledged(ack) => {
@@ -254,22 +274,21 @@ impl Courier {
 
     /// How the station treats the meter at present.
     pub fn standing(&self, now: Now) -> Standing {
-        let waited = |since| now.monotonic.saturating_sub(since);
         if self.is_expired(now) {
             Standing::Expired
         } else if self.refusals.iter().any(|queue| queue.is_refused) {
             Standing::Refused
-        } else if self.unanswered_since.map(waited) > Some(self.policy.patience()) {
+        } else if self.waiting_for(now) > self.patience() {
             Standing::Unanswered
         } else {
             Standing::Good
         }
     }
 
-    /// For how long an ack has been awaited.
+    /// For how long an ack has been awaited, less the time spent waiting for airtime.
     pub fn waiting_for(&self, now: Now) -> Duration {
         let since = self.unanswered_since.unwrap_or(now.monotonic);
-        now.monotonic.saturating_sub(since)
+        self.time_on_air(now).saturating_sub(since)
     }
 
     /// Whether, as of the last [`Courier::poll_transmit`], everything is acknowledged, the station has
@@ -278,6 +297,11 @@ impl Courier {
         matches!(self.state, State::Resting { .. })
             && self.standing(now) == Standing::Good
             && !self.refresh.is_under_way(now.monotonic)
+            && !self.is_waiting_for_airtime()
+    }
+
+    fn patience(&self) -> Duration {
+        self.policy.patience(self.client.round_trip())
     }
 
     fn errand(&self) -> Option<Errand> {
@@ -337,7 +361,9 @@ impl Courier {
         if self.errand() == Some(Errand::ProfileRequest) {
             return Ok(());
         }
-        if self.client.has_session() && self.refresh.begin_relay(now.monotonic, rng) {
+        let may_open = self.has_airtime(Claim::Opening, now);
+        self.held.payload &= !may_open;
+        if may_open && self.client.has_session() && self.refresh.begin_relay(now.monotonic, rng) {
             let renew = self.refresh.is_renewal_due(self.trusted_time(now));
             let request = UpMessage::Relay(host.profile_request(renew)?);
             self.client.cancel();
@@ -377,6 +403,10 @@ impl Courier {
         let is_listening =
             matches!(self.state, State::Listening { .. }) || self.errand() == Some(Errand::Poll);
         if refusals.is_refused && (is_listening || !refusals.pace.allows(now.monotonic)) {
+            return Ok(false);
+        }
+        if !self.is_pressing(priority) && !self.has_airtime(Claim::Opening, now) {
+            self.held.payload = self.held.payload || host.oldest_payload(priority)?.is_some();
             return Ok(false);
         }
         let Some(payload) = host.oldest_payload(priority)? else {
@@ -438,6 +468,9 @@ impl Courier {
     fn acknowledged(&mut self, ack: Ack, now: Duration) -> Event {
         self.unanswered_since = (!ack.complete).then_some(now);
         self.cues.interval = ack.poll_interval();
+        if self.client.is_receiving() {
+            self.refresh.part_came(now);
+        }
         let mut delivered = None;
         if ack.complete {
             match self.errand() {

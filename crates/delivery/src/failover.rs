@@ -23,8 +23,6 @@ pub(crate) struct Failover {
     /// The client of the station that is not in use. It is idle.
     spare: Client,
     is_at_standby: bool,
-    /// For how long trouble is put up with at a station that has been serving.
-    tolerance: Duration,
     troubled_since: Option<Duration>,
     /// How often trouble has made the meter switch since a station last served it.
     fruitless_switches: u32,
@@ -37,9 +35,8 @@ impl Failover {
     pub(crate) fn new(mut standby: Client, policy: &Policy) -> Self {
         standby.cancel();
         Self {
-            spare: standby,
+            spare: policy.fit(standby),
             is_at_standby: false,
-            tolerance: policy.patience().saturating_mul(2),
             troubled_since: None,
             fruitless_switches: 0,
             returns: Pace::new(FIRST_RETURN, LONGEST_RETURN),
@@ -56,17 +53,23 @@ impl Failover {
         self.fruitless_switches = 0;
     }
 
+    /// The meter has itself kept silent for this long.
+    pub(crate) fn excuse(&mut self, pause: Duration) {
+        self.troubled_since = self.troubled_since.map(|since| since.saturating_add(pause));
+    }
+
     /// Whether to switch now. If so, the switch counts as made.
     pub(crate) fn begin_switch(
         &mut self,
         is_troubled: bool,
         is_resting: bool,
+        patience: Duration,
         now: Duration,
         rng: &mut impl Rng,
     ) -> bool {
         if is_troubled {
             let since = *self.troubled_since.get_or_insert(now);
-            if now.saturating_sub(since) < self.turn() {
+            if now.saturating_sub(since) < self.turn(patience) {
                 return false;
             }
             self.fruitless_switches = self.fruitless_switches.saturating_add(1);
@@ -87,9 +90,11 @@ impl Failover {
         true
     }
 
-    fn turn(&self) -> Duration {
-        let doubled = (self.tolerance).saturating_mul(1 << self.fruitless_switches.min(8));
-        doubled.min(LONGEST_TURN).max(self.tolerance)
+    /// For how long trouble is put up with.
+    fn turn(&self, patience: Duration) -> Duration {
+        let tolerance = patience.saturating_mul(2);
+        let doubled = tolerance.saturating_mul(1 << self.fruitless_switches.min(8));
+        doubled.min(LONGEST_TURN).max(tolerance)
     }
 
     /// Exchanges `client`, which must be idle, for the other station's.

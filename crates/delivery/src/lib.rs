@@ -4,7 +4,7 @@
 //! The protocol's [`Client`](gridseal_protocol::meter::Client) gets one payload to the station. A
 //! [`Courier`] decides which: a request to the registry, then alarms and results, then readings,
 //! then a poll for commands. It also decides what to do when the station is silent or refuses,
-//! and when to turn to the meter's standby.
+//! when to turn to the meter's standby, and what waits when the [`Radio`] is short of airtime.
 //! A meter that seals also keeps a [`FollowUp`] for each series, which checks that its provider has everything.
 //!
 //! To run one, implement [`Host`], and then in a loop:
@@ -31,7 +31,10 @@ use core::time::Duration;
 
 pub use courier::{Courier, Event, Standing};
 pub use follow_up::{Finding, FollowUp};
-use gridseal_protocol::meter::Timing;
+use gridseal_protocol::Suite;
+use gridseal_protocol::airtime::Airtime;
+use gridseal_protocol::frame::{FrameKind, MAX_FRAME};
+use gridseal_protocol::meter::{Client, Timing};
 pub use refresh::ProfileAnswer;
 
 /// The two queues of a meter's outbox.
@@ -77,12 +80,51 @@ pub struct Policy {
     pub profile_interval: Duration,
     /// Whether the meter has a way to the registry besides its station.
     pub can_call_registry: bool,
+    /// What its link allows.
+    pub radio: Radio,
+}
+
+/// What a meter's radio allows. The default is anything.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Radio {
+    /// Its speed and duty cycle.
+    pub airtime: Option<Airtime>,
+    /// The longest ack that the station is to send, in bytes.
+    pub longest_ack: Option<u8>,
+}
+
+impl Radio {
+    /// `timing`, with a first wait in which a frame and its answer get through, and a longest
+    /// wait with which an outage leaves most of the budget unused.
+    pub fn slowed(&self, timing: Timing) -> Timing {
+        let Some(airtime) = self.airtime else {
+            return timing;
+        };
+        let start = FrameKind::Start(Suite::Peas).min_len();
+        Timing {
+            first_wait: timing.first_wait.max(airtime.of(MAX_FRAME) * 3),
+            longest_wait: timing.longest_wait.max(airtime.spacing(start)),
+            ..timing
+        }
+    }
 }
 
 impl Policy {
     /// For how long an answer is awaited before another way is tried.
-    fn patience(&self) -> Duration {
-        Duration::from_secs(5).max(self.timing.first_wait.saturating_mul(12))
+    fn patience(&self, round_trip: Duration) -> Duration {
+        let learned = round_trip.saturating_mul(10).max(Duration::from_secs(5));
+        learned.max(self.timing.first_wait.saturating_mul(12))
+    }
+
+    /// Makes a client keep to what the radio allows.
+    fn fit(&self, mut client: Client) -> Client {
+        if self.radio.airtime.is_some() {
+            client.set_timing(self.timing.clone());
+        }
+        if let Some(len) = self.radio.longest_ack {
+            client.limit_acks(len);
+        }
+        client
     }
 }
 

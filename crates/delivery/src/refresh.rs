@@ -13,6 +13,9 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 /// A station withholds commands from a meter that has yet to learn of its move.
 const LONGEST_PAUSE_WHEN_TOLD: Duration = Duration::from_secs(120);
 
+/// The longest message takes fewer of the shortest acks. A station cannot keep a meter waiting with more.
+const MOST_PARTS: u8 = 200;
+
 /// What the registry has answered, once the host has stored it.
 pub struct ProfileAnswer {
     /// The registry's clock, in Unix seconds. Its first releases do not tell it.
@@ -48,6 +51,8 @@ pub(crate) struct Refresh {
     /// The Unix time that the registry told, and when. A station can set the meter's own clock.
     registry_clock: Option<(u64, Duration)>,
     relay: Relay,
+    /// How many more parts of a message may prolong the collecting.
+    parts_left: u8,
     relay_pace: Pace,
     is_calling: bool,
     call_pace: Pace,
@@ -59,7 +64,7 @@ impl Refresh {
         let age = now.unix.checked_sub(schedule.profile_checked_at);
         let age = age.map_or(Duration::MAX, Duration::from_secs);
         Self {
-            patience: policy.patience(),
+            patience: policy.patience(Duration::ZERO),
             interval: policy.profile_interval,
             can_call: policy.can_call_registry,
             wanted_from: (now.monotonic)
@@ -67,10 +72,15 @@ impl Refresh {
             renew_at: schedule.renew_at,
             registry_clock: None,
             relay: Relay::Idle,
+            parts_left: 0,
             relay_pace: Pace::new(Duration::from_secs(1), LONGEST_PAUSE),
             is_calling: false,
             call_pace: Pace::new(Duration::from_secs(10), LONGEST_PAUSE),
         }
+    }
+
+    pub(crate) fn set_patience(&mut self, patience: Duration) {
+        self.patience = patience;
     }
 
     pub(crate) fn want(&mut self, now: Duration) {
@@ -111,7 +121,21 @@ impl Refresh {
     }
 
     pub(crate) fn relay_sent(&mut self, now: Duration) {
-        self.relay = Relay::Collecting(now);
+        (self.relay, self.parts_left) = (Relay::Collecting(now), MOST_PARTS);
+    }
+
+    /// Part of a message has come, which may be the answer or have it behind.
+    pub(crate) fn part_came(&mut self, now: Duration) {
+        if let (Relay::Collecting(since), 1..) = (&mut self.relay, self.parts_left) {
+            (*since, self.parts_left) = (now, self.parts_left - 1);
+        }
+    }
+
+    /// The meter has been unable to collect for this long.
+    pub(crate) fn excuse(&mut self, pause: Duration, now: Duration) {
+        if let Relay::Collecting(since) = &mut self.relay {
+            *since = since.saturating_add(pause).min(now);
+        }
     }
 
     pub(crate) fn relay_failed(&mut self) {

@@ -1,5 +1,6 @@
 //! A question that is sent again until it is answered.
 
+use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use rand_core::CryptoRng;
@@ -11,6 +12,7 @@ pub(crate) struct Exchange<Q> {
     pub(crate) question: Q,
     /// When these bytes were first sent.
     first_sent: Duration,
+    last_sent: Option<Duration>,
     sends: u32,
     due: Duration,
 }
@@ -20,13 +22,14 @@ impl<Q> Exchange<Q> {
         Self {
             question,
             first_sent: now.monotonic,
+            last_sent: None,
             sends: 0,
             due: now.monotonic,
         }
     }
 
     /// Asks in other bytes, with the attempts that are left.
-    pub(crate) fn reworded(self, question: Q, now: Now) -> Self {
+    pub(crate) fn reworded(&self, question: Q, now: Now) -> Self {
         Self {
             sends: self.sends,
             ..Self::new(question, now)
@@ -40,6 +43,11 @@ impl<Q> Exchange<Q> {
 
     pub(crate) fn age(&self, now: Now) -> Duration {
         now.monotonic.saturating_sub(self.first_sent)
+    }
+
+    /// How long an answer that comes now has taken, if these bytes have been sent.
+    pub(crate) fn took(&self, now: Now) -> Option<RangeInclusive<Duration>> {
+        Some(now.monotonic.saturating_sub(self.last_sent?)..=self.age(now))
     }
 
     pub(crate) fn has_attempts_left(&self, timing: &Timing) -> bool {
@@ -56,6 +64,7 @@ impl<Q> Exchange<Q> {
     ) {
         let wait = timing.wait(self.sends, fallbacks, rng);
         self.due = now.monotonic.saturating_add(wait);
+        self.last_sent = Some(now.monotonic);
         self.sends += 1;
     }
 }

@@ -8,6 +8,8 @@ pub const MAX_FRAME: usize = 116;
 pub const RECORD_OVERHEAD: usize = 21;
 /// What an ack adds to its payload.
 pub const ACK_OVERHEAD: usize = 13;
+/// The shortest that a meter can ask its acks to be.
+pub const MIN_ACK_LIMIT: usize = 32;
 
 // The top three bits are the version, 1, and the rest the kind.
 pub(crate) const RECORD: u8 = 0x20;

@@ -18,6 +18,7 @@
 //! | reach the registry through a station | [`relay`] |
 //! | join appliances to a meter | [`han`] |
 //! | count frames by kind | [`frame`] |
+//! | keep to a radio's duty cycle | [`airtime`] |
 //!
 //! The feature `accelerated` adds `curve::Accelerated`, on aws-lc-rs, which needs std.
 
@@ -25,6 +26,7 @@
 
 extern crate alloc;
 
+pub mod airtime;
 mod answers;
 mod at_rest;
 mod clock;

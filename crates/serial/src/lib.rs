@@ -1,6 +1,7 @@
 //! Frames over the serial port of a radio modem in transparent mode. Both ends of a line use this.
 
 pub mod framing;
+mod radio;
 
 use std::convert::Infallible;
 use std::io;
@@ -12,6 +13,7 @@ use serial2_tokio::SerialPort;
 use tokio::sync::mpsc;
 
 use crate::framing::{Decoder, MAX_ENCODED};
+pub use crate::radio::RadioOptions;
 
 /// What most radio modems are set to when they are new.
 pub const DEFAULT_BAUD: u32 = 9600;

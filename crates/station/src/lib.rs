@@ -76,6 +76,7 @@ impl Station {
 
 /// Runs a station until `shutdown`.
 pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken) -> Result<()> {
+    let airtime = options.serial.airtime()?;
     let listener = Listener::bind(&options.service, routing.role)?;
     let socket = transport::udp::bind(listener.address())?;
     let store = options.service.open_store(routing.store)?;
@@ -114,7 +115,7 @@ pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken
         max_subscriptions,
     )?;
     node.spawn(transport::udp::serve(socket, meters.clone()));
-    options.serial.start(&node, &meters);
+    options.serial.start(&node, &meters, airtime);
     let links = gridseal_link::server(
         &node,
         &station.directory,

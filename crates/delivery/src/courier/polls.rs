@@ -3,6 +3,7 @@
 use core::time::Duration;
 
 use gridseal_protocol::Now;
+use gridseal_protocol::frame::RECORD_OVERHEAD;
 use gridseal_protocol::meter::{DEFAULT_POLL_INTERVAL, LONGEST_POLL_INTERVAL};
 use rand_core::Rng;
 
@@ -58,10 +59,13 @@ impl Courier {
 
     /// A nudge proves nothing, and nor does the lack of one, so even a subscribed meter polls in the end.
     fn poll_interval(&self) -> Duration {
+        let airtime = self.policy.radio.airtime;
+        let affordable = airtime.map(|airtime| airtime.spacing(RECORD_OVERHEAD));
         (self.policy.poll_interval)
             .or(self.cues.is_subscribed.then_some(LONGEST_POLL_INTERVAL))
             .or(self.cues.interval)
             .unwrap_or(DEFAULT_POLL_INTERVAL)
+            .max(affordable.unwrap_or_default())
     }
 
     /// The pause before the next poll for a receipt or the registry's answer, while one is expected.

@@ -44,8 +44,9 @@ impl Courier {
         }
         let is_troubled = self.standing(now) != Standing::Good;
         let is_resting = matches!(self.state, State::Resting { .. });
+        let patience = self.patience();
         if let Some(failover) = &mut self.failover
-            && failover.begin_switch(is_troubled, is_resting, now.monotonic, rng)
+            && failover.begin_switch(is_troubled, is_resting, patience, now.monotonic, rng)
         {
             self.switch_station(now);
         }

@@ -5,6 +5,7 @@
 mod outages;
 mod polls;
 mod profiles;
+mod radio;
 mod receipts;
 mod standby;
 mod world;

@@ -3,8 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use gridseal_delivery::{Courier, Event, Host, Policy, Priority, ProfileAnswer, Schedule};
+use gridseal_delivery::{Courier, Event, Host, Policy, Priority, ProfileAnswer, Radio, Schedule};
+use gridseal_protocol::airtime::{Airtime, Budget, Claim};
 use gridseal_protocol::curve::Portable;
+use gridseal_protocol::frame::FrameKind;
 use gridseal_protocol::meter::{Client, Profile, Timing};
 use gridseal_protocol::payload::{DownMessage, UpMessage};
 use gridseal_protocol::station::{
@@ -18,7 +20,6 @@ pub(crate) const START: u64 = 1_800_000_000;
 pub(crate) const HOUR: u64 = 3600;
 pub(crate) const DAY: u64 = 24 * HOUR;
 pub(crate) const LIFETIME: u64 = 300 * DAY;
-const ROUND_TRIP: Duration = Duration::from_millis(20);
 
 /// Item types that no release uses, so that a test's payloads are plain to see.
 pub(crate) const READING: u8 = 0x70;
@@ -29,12 +30,14 @@ pub(crate) fn item(kind: u8, number: u8) -> Vec<u8> {
     vec![kind, 1, number]
 }
 
-/// The meter's side. A request to the registry is one byte, which says whether it asks for a renewal.
+/// The meter's side. The first byte of a request to the registry says whether it asks for a renewal.
 #[derive(Default)]
 pub(crate) struct Meter {
     queues: [VecDeque<Vec<u8>>; 2],
     call: Option<Vec<u8>>,
     pub(crate) executed: Vec<u8>,
+    /// Bytes to add to a request, and twice as many to its answer.
+    pub(crate) padding: usize,
 }
 
 impl Host for Meter {
@@ -45,7 +48,7 @@ impl Host for Meter {
     }
 
     fn profile_request(&mut self, renew: bool) -> Result<Vec<u8>, Error> {
-        Ok(vec![renew.into()])
+        Ok(vec![renew.into(); 1 + self.padding])
     }
 
     fn call_registry(&mut self, request: Vec<u8>) {
@@ -61,6 +64,15 @@ pub(crate) struct Request {
     pub(crate) renews: bool,
 }
 
+/// A frame that was put on the link.
+pub(crate) struct Sent {
+    pub(crate) at: Duration,
+    pub(crate) frame: Vec<u8>,
+}
+
+const UP: usize = 0;
+const DOWN: usize = 1;
+
 pub(crate) struct World {
     pub(crate) courier: Courier,
     pub(crate) meter: Meter,
@@ -68,6 +80,10 @@ pub(crate) struct World {
     pub(crate) clock_error: i64,
     /// The share of frames that are lost, each way.
     pub(crate) loss: f64,
+    /// Of the link, up and down.
+    pub(crate) delays: [Duration; 2],
+    /// By the meter, and by the stations.
+    pub(crate) sent: [Vec<Sent>; 2],
     /// The types of item that the station does not acknowledge.
     pub(crate) refuses: Vec<u8>,
     pub(crate) standby_refuses: Vec<u8>,
@@ -89,7 +105,12 @@ pub(crate) struct World {
     pub(crate) renewals: usize,
     elapsed: Duration,
     stations: Vec<Station<Portable>>,
-    relay_answer: Option<Vec<u8>>,
+    /// With when it is dropped.
+    relay_answer: Option<(Duration, Vec<u8>)>,
+    /// If the meter's radio is described, the link is half duplex, and the station has one like it.
+    radio: Option<(Airtime, Budget)>,
+    /// When each frame arrives and which way it goes, the next first.
+    under_way: VecDeque<(Duration, usize, Vec<u8>)>,
     profile: Profile,
     standby: Option<Profile>,
     ca: CaKey,
@@ -103,6 +124,7 @@ pub(crate) fn policy() -> Policy {
         poll_interval: None,
         profile_interval: Duration::from_secs(DAY),
         can_call_registry: true,
+        radio: Radio::default(),
     }
 }
 
@@ -189,6 +211,10 @@ impl World {
         };
         let client = Client::new(profile.clone(), policy.timing.clone()).unwrap();
         Self {
+            radio: (policy.radio.airtime).map(|airtime| (airtime, Budget::new(airtime))),
+            under_way: VecDeque::new(),
+            delays: [Duration::ZERO, Duration::from_millis(20)],
+            sent: Default::default(),
             courier: Courier::new(client, policy, schedule, now),
             meter: Meter::default(),
             clock_error: 0,
@@ -245,7 +271,11 @@ impl World {
         } else {
             Priority::Urgent
         };
-        self.meter.queues[priority as usize].push_back(item(kind, number));
+        self.queue_payload(priority, item(kind, number));
+    }
+
+    pub(crate) fn queue_payload(&mut self, priority: Priority, payload: Vec<u8>) {
+        self.meter.queues[priority as usize].push_back(payload);
     }
 
     pub(crate) fn waiting(&self, priority: Priority) -> usize {
@@ -305,19 +335,59 @@ impl World {
                 self.open_answer(&answer);
             }
         }
-        let answer = frame
-            .filter(|_| !self.rng.random_bool(self.loss))
-            .and_then(|frame| self.answer(&frame))
-            .filter(|_| !self.rng.random_bool(self.loss));
-        let Some(answer) = answer else {
-            let soonest = self.elapsed + Duration::from_millis(1);
-            self.elapsed = self.courier.deadline(now).max(soonest);
-            return;
+        if let Some(frame) = frame {
+            self.transmit(UP, frame);
+        }
+        let soonest = self.elapsed + Duration::from_millis(1);
+        let deadline = self.courier.deadline(now).max(soonest);
+        while let Some((at, way, frame)) = self.next_arrival(deadline) {
+            self.elapsed = at;
+            if way == DOWN {
+                return self.hear(&frame);
+            }
+            if let Some(answer) = self.answer(&frame)
+                && self.station_has_airtime(&answer)
+            {
+                self.transmit(DOWN, answer);
+            }
+        }
+        self.elapsed = deadline;
+    }
+
+    fn next_arrival(&mut self, by: Duration) -> Option<(Duration, usize, Vec<u8>)> {
+        self.under_way.front().filter(|next| next.0 <= by)?;
+        self.under_way.pop_front()
+    }
+
+    fn station_has_airtime(&mut self, frame: &[u8]) -> bool {
+        let claim = match FrameKind::of(frame) {
+            Some(FrameKind::Ack) => Claim::Routine,
+            _ => Claim::Opening,
         };
-        self.elapsed += ROUND_TRIP;
+        (self.radio.as_mut())
+            .is_none_or(|(_, budget)| budget.spend(frame.len(), claim, self.elapsed))
+    }
+
+    fn transmit(&mut self, way: usize, frame: Vec<u8>) {
+        let (at, airtime) = (
+            self.elapsed,
+            self.radio.as_ref().map(|(airtime, _)| *airtime),
+        );
+        let arrival =
+            at + self.delays[way] + airtime.map_or(Duration::ZERO, |it| it.of(frame.len()));
+        if airtime.is_some() && !self.under_way.is_empty() {
+            self.under_way.clear();
+        } else if !self.rng.random_bool(self.loss) {
+            let place = self.under_way.partition_point(|other| other.0 <= arrival);
+            self.under_way.insert(place, (arrival, way, frame.clone()));
+        }
+        self.sent[way].push(Sent { at, frame });
+    }
+
+    fn hear(&mut self, answer: &[u8]) {
         if let Ok(Event::Acknowledged {
             delivered, message, ..
-        }) = self.courier.receive(&answer, self.now())
+        }) = self.courier.receive(answer, self.now())
         {
             if let Some(priority) = delivered {
                 self.meter.queues[priority as usize].pop_front().unwrap();
@@ -339,20 +409,21 @@ impl World {
         }
     }
 
-    /// The answer is one byte, which says whether the meter was renewed.
+    /// The answer's first byte says whether the meter was renewed.
     fn ask_registry(&mut self, request: &[u8], is_direct: bool) -> Option<Vec<u8>> {
-        let renews = request == [1];
+        let renews = request[0] == 1;
         self.requests.push(Request {
             second: self.elapsed.as_secs(),
             is_direct,
             renews,
         });
         let is_due = self.true_time().unix >= renew_at(&self.profile);
-        self.registry_is_up.then(|| vec![(renews && is_due).into()])
+        let answer = vec![(renews && is_due).into(); 1 + 2 * self.meter.padding];
+        self.registry_is_up.then_some(answer)
     }
 
     fn open_answer(&mut self, answer: &[u8]) {
-        let (is_renewed, time) = (answer == [1], self.true_time().unix);
+        let (is_renewed, time) = (answer[0] == 1, self.true_time().unix);
         if is_renewed {
             let suite = Purpose::Suite(Suite::Peas);
             self.profile.credential = certify(&self.ca, METER, suite, time, &mut self.rng);
@@ -413,15 +484,19 @@ impl World {
             self.stored.push(record.payload.clone());
             self.stored_at_standby += at;
         }
+        self.relay_answer
+            .take_if(|(until, _)| *until <= self.elapsed);
         let message = match (record.downlink_busy, self.commands.front()) {
             (true, _) => None,
             // As long as a real one, so that it takes two acks.
-            (false, command) => (self.relay_answer.take().map(DownMessage::Relay))
+            (false, command) => (self.relay_answer.take())
+                .map(|(_, answer)| DownMessage::Relay(answer))
                 .or(command.map(|command| DownMessage::Command(vec![*command; 180])))
                 .or(self.tells_of_move.then_some(DownMessage::RefreshProfile)),
         };
         if let (Some(UpMessage::Relay(request)), true) = (&record.message, self.relays) {
-            self.relay_answer = self.ask_registry(request, false);
+            let until = self.elapsed + record.patience(Duration::from_secs(20));
+            self.relay_answer = (self.ask_registry(request, false)).map(|answer| (until, answer));
         }
         let downlink = Downlink {
             message: message.as_ref().map(|message| (1, message)),

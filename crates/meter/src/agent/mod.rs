@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use gridseal_delivery::Policy;
+use gridseal_delivery::{Policy, Radio};
 use gridseal_protocol::meter::{Client, Timing};
 use gridseal_store::{Format, Store, file};
 use tokio::sync::watch;
@@ -51,6 +51,11 @@ pub struct Settings {
     /// The speed of the radio modem's serial port
     #[arg(long, default_value_t = gridseal_serial::DEFAULT_BAUD, value_parser = clap::value_parser!(u32).range(1..), value_name = "BAUD")]
     pub serial_baud: u32,
+    #[command(flatten)]
+    pub radio: gridseal_serial::RadioOptions,
+    /// Ask the station for acks of at most this many bytes, from 32 to 116. What is longer comes in parts
+    #[arg(long, value_parser = clap::value_parser!(u8).range(32..=116), value_name = "BYTES")]
+    pub max_ack: Option<u8>,
     /// Send to this address, such as a radio bridge's, instead of the station's own
     #[arg(long, value_name = "HOST:PORT")]
     pub station_address: Option<String>,
@@ -66,7 +71,7 @@ pub struct Settings {
     /// How often to ask the registry whether the meter has been moved
     #[arg(long, default_value = "24h", value_parser = humantime::parse_duration, value_name = "DURATION")]
     pub profile_interval: Duration,
-    /// How long to wait for an answer before first repeating a frame; raise it for a slow radio
+    /// How long to wait for an answer before first repeating a frame. On a slow link the agent learns to wait longer
     #[arg(long, default_value = "400ms", value_parser = humantime::parse_duration, value_name = "DURATION")]
     pub retry_after: Duration,
     /// The program that acts on the supply. It is run as PROGRAM ACTION [ARGUMENT] and exits 0 on success
@@ -90,16 +95,21 @@ pub struct Settings {
 }
 
 impl Settings {
-    fn policy(&self) -> Policy {
-        Policy {
-            timing: Timing {
+    fn policy(&self) -> Result<Policy> {
+        let radio = Radio {
+            airtime: self.radio.airtime()?,
+            longest_ack: self.max_ack,
+        };
+        Ok(Policy {
+            timing: radio.slowed(Timing {
                 first_wait: self.first_wait(),
                 ..Timing::default()
-            },
+            }),
             poll_interval: self.poll_interval,
             profile_interval: self.profile_interval,
             can_call_registry: !self.radio_only,
-        }
+            radio,
+        })
     }
 
     /// On a slow line, a frame and its answer must get through before the first repeat.
@@ -206,7 +216,7 @@ impl Agent {
         let (outbox, clock) = (self.outbox.clone(), self.clock.clone());
         self.executor.settle_ledgers(&self.enrolment).await?;
         let session_path = outbox.store.dir().join(SESSION_FILE);
-        let policy = self.settings.policy();
+        let policy = self.settings.policy()?;
         let client_for = |profile| Client::new(profile, policy.timing.clone());
         let mut client = client_for(self.enrolment.client_profile()?)?;
         let mut standby = self

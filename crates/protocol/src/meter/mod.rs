@@ -7,6 +7,7 @@
 
 mod clock;
 mod exchange;
+mod round_trip;
 mod save;
 mod timing;
 
@@ -17,9 +18,11 @@ pub(crate) use clock::Clock;
 pub use timing::Timing;
 
 use self::exchange::{Question, Session};
+use self::round_trip::RoundTrip;
 pub use crate::clock::EARLIEST;
 use crate::curve::{Backend, Portable};
 use crate::exchange::Exchange;
+use crate::frame::{MAX_FRAME, MIN_ACK_LIMIT};
 use crate::payload::{self, DownMessage, MAX_UPLINK, Outgoing, UpMessage};
 pub use crate::suite::Profile;
 use crate::{Error, Now};
@@ -47,13 +50,14 @@ pub enum Event {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ack {
     /// What was sent is durable at the station, and the client is idle. It is false only for the
-    /// earlier parts of a message.
+    /// earlier parts of a message, and for the record that tells [the limit](Client::limit_acks).
     pub complete: bool,
     /// The message that this ack completes.
     pub message: Option<DownMessage>,
     /// The station has more to say: send something soon, if only an empty payload.
     pub more_waiting: bool,
-    /// The downlink payload that the two fields above were read from.
+    /// The downlink payload that the two fields above were read from. A receipt that has come in
+    /// parts is added to the payload of its last.
     pub payload: Vec<u8>,
 }
 
@@ -91,6 +95,13 @@ pub struct Client<B: Backend = Portable> {
     /// Between records. While one is in flight, its exchange holds the session.
     session: Option<Session>,
     exchange: Option<Exchange<Question<B>>>,
+    /// The oldest time ask and the oldest handshake that were given up, and whose answers would
+    /// still be good. On a link that is slower than is known yet, those are the first to come.
+    given_up: Vec<Exchange<Question<B>>>,
+    round_trip: RoundTrip,
+    ack_limit: Option<u8>,
+    /// The station has acknowledged the limit in this session.
+    has_told_limit: bool,
     /// The last exchange was about the time, so a handshake is next whatever the clock says.
     asked_time: bool,
     /// The session is a restored one, so no handshake has tried the clock.
@@ -117,6 +128,10 @@ impl<B: Backend> Client<B> {
             cargo: None,
             session: None,
             exchange: None,
+            given_up: Vec::new(),
+            round_trip: RoundTrip::default(),
+            ack_limit: None,
+            has_told_limit: false,
             asked_time: false,
             doubts_clock: false,
             fallbacks: 0,
@@ -134,6 +149,28 @@ impl<B: Backend> Client<B> {
         self.profile = profile;
         self.reconnect();
         Ok(())
+    }
+
+    /// Changes its patience, from the next frame on.
+    pub fn set_timing(&mut self, timing: Timing) {
+        self.timing = timing;
+    }
+
+    /// Asks the station for acks of at most `len` bytes, or [`MIN_ACK_LIMIT`] if that is more. It
+    /// costs a record in each session. A station of an earlier release takes no notice.
+    pub fn limit_acks(&mut self, len: u8) {
+        self.ack_limit = Some(len.clamp(MIN_ACK_LIMIT as u8, MAX_FRAME as u8));
+        self.has_told_limit = false;
+    }
+
+    /// How long answers take of late. It is zero until one has come.
+    pub fn round_trip(&self) -> Duration {
+        self.round_trip.get()
+    }
+
+    /// Whether part of a message has come, and the rest is to follow.
+    pub fn is_receiving(&self) -> bool {
+        (self.session.as_ref()).is_some_and(|session| !session.incoming.is_empty())
     }
 
     /// Starts to deliver an uplink payload; an empty one polls. The client must be idle.
@@ -185,6 +222,7 @@ impl<B: Backend> Client<B> {
     /// Whatever is being delivered goes in the new session.
     pub fn reconnect(&mut self) {
         (self.session, self.exchange) = (None, None);
+        self.given_up.clear();
         (self.asked_time, self.fallbacks) = (false, 0);
     }
 

@@ -36,6 +36,7 @@ impl<B: Backend> Client<B> {
             }
         }
         write_session(self.session.as_ref(), RecordKeys::write, out);
+        // One that tells the limit on acks is dropped, since its ack would pass for the cargo's.
         let in_flight = match self.exchange.as_ref().map(|exchange| &exchange.question) {
             Some(Question::Record(session)) => Some(session),
             _ => None,

@@ -9,17 +9,20 @@ use crate::DEFAULT_WINDOW;
 /// A [`Client`](super::Client)'s patience.
 ///
 /// With the defaults, an unanswered record gives way to a handshake after about 3 seconds, and
-/// a long outage costs one frame a minute. A slow radio wants a longer `first_wait`.
+/// a long outage costs one frame a minute. On a slow link the client learns to wait longer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Timing {
-    /// The wait after a frame is first sent. It doubles with each repeat, and with every second
-    /// fallback since the last ack. Each wait is moved by up to a quarter either way.
+    /// The wait after a frame is first sent, unless twice the link's round trip is longer. It doubles
+    /// with each repeat, and with every second fallback since the last ack. Each wait is moved by up
+    /// to a quarter either way.
     pub first_wait: Duration,
     /// Where the doubling stops.
     pub longest_wait: Duration,
     /// How often a frame is sent before falling back.
     pub attempts: u32,
-    /// How long after first sending a time ask its answer is believed.
+    /// How long after first sending a time ask its answer is believed as it is, and so how far a
+    /// delayed one can set the clock back. A meter takes one that is up to three times as late, and
+    /// adds the excess.
     pub time_answer_within: Duration,
     /// Δ, in seconds.
     pub window: u32,

@@ -2,8 +2,9 @@
 
 use alloc::vec::Vec;
 
-use super::{ITEM_HEADER_LEN, MESSAGE_PART, items, put_item};
+use super::{ITEM_HEADER_LEN, MESSAGE_PART, RECEIPT, items, put_item};
 use crate::Error;
+use crate::seal::MAX_RECEIPT;
 use crate::wire::{Reader, put_sized};
 
 /// The longest body of a message.
@@ -17,6 +18,26 @@ const LAST: u16 = 0x8000;
 const RELAY: u8 = 1;
 const COMMAND: u8 = 2;
 const REFRESH_PROFILE: u8 = 3;
+// The engines deal with these two themselves.
+const ACK_LIMIT: u8 = 4;
+const LONG_RECEIPT: u8 = 5;
+
+/// The longest ack that a meter wants, if that is what its `message` says.
+pub(crate) fn ack_limit_of(message: &[u8]) -> Option<u8> {
+    match message {
+        [ACK_LIMIT, len, ..] => Some(*len),
+        _ => None,
+    }
+}
+
+/// If a station's `message` is a receipt, adds it to `payload` as if it had fitted there.
+pub(crate) fn put_receipt_of(message: &[u8], payload: &mut Vec<u8>) {
+    if let [LONG_RECEIPT, receipt @ ..] = message
+        && receipt.len() <= MAX_RECEIPT
+    {
+        put_item(payload, RECEIPT, &[receipt]);
+    }
+}
 
 /// A message from a meter to its station. Those of an unknown type are dropped.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,6 +98,21 @@ impl Outgoing {
             DownMessage::Command(body) => Self::new(COMMAND, body),
             DownMessage::RefreshProfile => Self::new(REFRESH_PROFILE, &[]),
         }
+    }
+
+    pub(crate) fn ack_limit(len: u8) -> Self {
+        Self {
+            bytes: [ACK_LIMIT, len].into(),
+            sent: 0,
+        }
+    }
+
+    pub(crate) fn receipt(receipt: &[u8]) -> Result<Self, Error> {
+        Self::new(LONG_RECEIPT, receipt)
+    }
+
+    pub(crate) fn is_receipt(&self) -> bool {
+        self.bytes.first() == Some(&LONG_RECEIPT)
     }
 
     fn new(kind: u8, body: &[u8]) -> Result<Self, Error> {

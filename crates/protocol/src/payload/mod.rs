@@ -34,7 +34,7 @@ use core::time::Duration;
 pub use contents::{Contents, Repacked, repack};
 pub use event::{Alarm, AlarmKind, CommandResult, Outcome};
 pub use message::{DownMessage, MAX_MESSAGE, UpMessage};
-pub(crate) use message::{Incoming, Outgoing};
+pub(crate) use message::{Incoming, Outgoing, ack_limit_of, put_receipt_of};
 
 use crate::Error;
 use crate::frame::{ACK_OVERHEAD, MAX_FRAME, RECORD_OVERHEAD};
@@ -202,8 +202,10 @@ pub(crate) fn carries_data(payload: &[u8]) -> bool {
     items(payload).any(|item| !matches!(item, Ok((MESSAGE_PART, _))))
 }
 
-/// A downlink payload with the next part of `message`, which it advances, and as much of the rest as fits.
+/// A downlink payload of at most `room` bytes, with the next part of `message`, which it advances,
+/// and as much of the rest as fits.
 pub(crate) fn downlink(
+    room: usize,
     message: Option<&mut Outgoing>,
     mut more: bool,
     receipt: Option<&[u8]>,
@@ -211,14 +213,14 @@ pub(crate) fn downlink(
 ) -> Vec<u8> {
     let mut payload = Vec::new();
     if let Some(message) = message {
-        message.put_next_part(&mut payload, MAX_DOWNLINK - ITEM_HEADER_LEN);
+        message.put_next_part(&mut payload, room - ITEM_HEADER_LEN);
         more |= !message.is_sent();
     }
     if more {
         put_item(&mut payload, MORE_WAITING, &[]);
     }
     let mut put_if_it_fits = |kind, body: &[u8]| {
-        if payload.len() + ITEM_HEADER_LEN + body.len() <= MAX_DOWNLINK {
+        if payload.len() + ITEM_HEADER_LEN + body.len() <= room {
             put_item(&mut payload, kind, &[body]);
         }
     };

@@ -4,10 +4,11 @@ use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
 
 use super::job::Arrival;
+use super::limits::hold;
 use super::sessions::{Phase, Session};
 use super::{Handshake, HandshakeJob, Received, Refusal, Station, TimeJob};
 use crate::answers::{Answer, fingerprint};
-use crate::clock::leaves_window;
+use crate::clock::{lead, leaves_window};
 use crate::curve::Backend;
 use crate::frame::FrameKind;
 use crate::suite::{Parsed, passes_filter};
@@ -106,14 +107,18 @@ impl<B: Backend> Station<B> {
         self.make_room_for_pending(info.handle);
         let after = |lifetime: core::time::Duration| now.unix.saturating_add(lifetime.as_secs());
         let ends = ends.min(after(self.limits.session_lifetime));
+        // A start looks old after a slow link. If its clock is merely behind, little is lost.
+        let round_trip = (-2 * lead(&arrival.time, now.unix)).clamp(0, u8::MAX.into()) as u8;
         let session = Session {
             info,
             record_keys,
             phase: Phase::Pending,
             busy: false,
-            deadline: ends.min(after(self.limits.pending_lifetime)),
+            deadline: ends.min(after(hold(self.limits.pending_lifetime, round_trip))),
             ends,
             transfers: None,
+            round_trip,
+            ack_limit: None,
         };
         self.sessions
             .insert((info.handle, self.next_session), session);

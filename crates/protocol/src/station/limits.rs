@@ -17,19 +17,25 @@ pub struct Limits {
     pub sessions: usize,
     /// Pending sessions of one meter. A further one displaces the oldest.
     pub pending_per_meter: usize,
-    /// How long a session may wait for its first record.
+    /// How long a session may wait for its first record, unless its link is slow.
     pub pending_lifetime: Duration,
     /// How long a session lasts.
     pub session_lifetime: Duration,
     /// Acks kept for retransmitted records. Divided by `ack_lifetime`, it caps the record rate.
     /// The last quarter is for meters that hold few, so that a busy one cannot crowd them out.
     pub stored_acks: usize,
-    /// How long each ack is kept.
+    /// How long each ack is kept, unless its session's link is slow.
     pub ack_lifetime: Duration,
     /// How often one ack is sent again.
     pub ack_repeats: u8,
     /// Time asks answered in one second.
     pub time_asks_per_second: usize,
+}
+
+/// How long to hold something for a meter whose `round_trip` is so many seconds: until its last
+/// repeat has come, and for at least `least`.
+pub(super) fn hold(least: Duration, round_trip: u8) -> Duration {
+    least.max(Duration::from_secs((16 * u64::from(round_trip)).min(180)))
 }
 
 impl Default for Limits {

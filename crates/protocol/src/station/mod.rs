@@ -98,7 +98,7 @@ impl<B: Backend> Station<B> {
     pub fn receive(&mut self, frame: &[u8], now: Now) -> Result<Received<B>, Refusal> {
         self.sweep(now);
         match FrameKind::of(frame) {
-            Some(FrameKind::Record) => self.receive_record(frame),
+            Some(FrameKind::Record) => self.receive_record(frame, now),
             Some(FrameKind::Start(suite)) => self.receive_start(suite, frame, now),
             Some(FrameKind::TimeAsk) => self.receive_time_ask(frame, now),
             _ => Err(Refusal::Malformed),

@@ -21,7 +21,8 @@ const SESSION_LEN: usize = 52 + RecordKeys::STORED_LEN;
 
 impl<B: Backend> Station<B> {
     /// Seals the sessions, stored acks and replay table under `owner`'s private key, and forgets
-    /// them: a session that went on after being saved would seal twice under one key.
+    /// them: a session that went on after being saved would seal twice under one key. A session
+    /// whose meter limits its acks is left out, so that the meter tells its limit in a new one.
     pub fn save(&mut self, owner: &Credential, now: Now, rng: &mut impl CryptoRng) -> Vec<u8> {
         self.sweep(now);
         self.endings.end_all();
@@ -52,7 +53,9 @@ impl<B: Backend> Station<B> {
         head.reserve_exact(sessions.len() * SESSION_LEN + transfers);
         let mut state = Zeroizing::new(head);
         for ((_, number), session) in sessions.iter() {
-            write_session(number, session, &mut state);
+            if session.ack_limit.is_none() {
+                write_session(number, session, &mut state);
+            }
         }
         at_rest::store(LABEL, owner, &[], &state, rng)
     }
@@ -137,6 +140,8 @@ fn read_session(reader: &mut Reader<'_>) -> Result<Session, Error> {
         deadline: reader.u64()?,
         ends: reader.u64()?,
         transfers: reader.optional(read_transfers)?.map(Box::new),
+        round_trip: 0,
+        ack_limit: None,
     })
 }
 

@@ -53,6 +53,10 @@ pub(super) struct Session {
     pub(super) deadline: u64,
     pub(super) ends: u64,
     pub(super) transfers: Option<Box<Transfers>>,
+    /// In seconds, from the reply to the first record. Until that comes, it is a guess. It is not saved.
+    pub(super) round_trip: u8,
+    /// The longest ack that the meter wants.
+    pub(super) ack_limit: Option<u8>,
 }
 
 #[derive(Default)]

@@ -13,6 +13,7 @@ mod links;
 mod meter;
 mod papers;
 mod payloads;
+mod radio;
 mod refusals;
 mod renewal;
 mod sealing;

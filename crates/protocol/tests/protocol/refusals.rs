@@ -165,11 +165,11 @@ fn a_time_answer_that_was_held_back_is_refused() {
         )
         .unwrap();
     let answer = world.answer(&ask).unwrap();
-    world.advance_secs(6);
+    world.advance_secs(16);
     let late = meter.receive(
         &answer,
         Now {
-            unix: 6,
+            unix: 16,
             ..world.now
         },
     );

@@ -3,8 +3,11 @@
 use std::sync::Arc;
 
 use gridseal_protocol::Handle;
+use gridseal_protocol::airtime::Claim;
+use gridseal_protocol::frame::FrameKind;
 
 use super::Line;
+use crate::metrics;
 
 type Deliver = dyn FnOnce(Vec<u8>, Option<Handle>) + Send;
 
@@ -34,10 +37,27 @@ impl Answer {
     }
 
     pub(super) fn send(self, frame: Vec<u8>) {
-        (self.deliver)(frame, None);
+        // New sessions must not take the airtime that their own first acks will need.
+        let claim = match FrameKind::of(&frame) {
+            Some(FrameKind::Ack) => Claim::Routine,
+            _ => Claim::Opening,
+        };
+        self.transmit(frame, None, claim);
     }
 
-    pub(super) fn acknowledge(self, ack: Vec<u8>, meter: Handle) {
-        (self.deliver)(ack, Some(meter));
+    pub(super) fn acknowledge(self, ack: Vec<u8>, meter: Handle, is_urgent: bool) {
+        let claim = if is_urgent {
+            Claim::Alarm
+        } else {
+            Claim::Routine
+        };
+        self.transmit(ack, Some(meter), claim);
+    }
+
+    fn transmit(self, frame: Vec<u8>, meter: Option<Handle>, claim: Claim) {
+        match &self.way {
+            Way::Serial(line) if !line.spend(&frame, claim) => metrics::refused("airtime"),
+            _ => (self.deliver)(frame, meter),
+        }
     }
 }

@@ -4,11 +4,14 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use gridseal_protocol::Handle;
+use gridseal_protocol::airtime::{Airtime, Budget, Claim};
 use gridseal_protocol::meter::{DEFAULT_POLL_INTERVAL, LONGEST_POLL_INTERVAL};
 use parking_lot::Mutex;
 
 /// A poll and an ack that tells the interval are 44 bytes on a line, of ten bits each.
 const BITS_PER_POLL: f64 = 440.0;
+/// The length of that ack.
+const ACK_WITH_INTERVAL: usize = 17;
 /// The rest is for data, and keeps collisions rare.
 const SHARE_OF_A_LINE: f64 = 0.25;
 /// A meter that has been silent for this long has left its line.
@@ -46,14 +49,27 @@ pub(crate) struct Line {
     budget: PollBudget,
     /// Handles are those of enrolled meters, so the directory bounds the map.
     heard_at: Mutex<HashMap<Handle, Instant>>,
+    /// If its radio has a duty cycle.
+    airtime: Option<Mutex<Budget>>,
+    opened: Instant,
 }
 
 impl Line {
-    pub(crate) fn new(baud: u32) -> Self {
+    pub(crate) fn new(baud: u32, airtime: Option<Airtime>) -> Self {
+        let by_port = f64::from(baud) * SHARE_OF_A_LINE / BITS_PER_POLL;
+        let by_radio = airtime.map(|it| it.spacing(ACK_WITH_INTERVAL).as_secs_f64().recip());
         Self {
-            budget: PollBudget(f64::from(baud) * SHARE_OF_A_LINE / BITS_PER_POLL),
+            budget: PollBudget(by_radio.map_or(by_port, |by_radio| by_radio.min(by_port))),
             heard_at: Mutex::default(),
+            airtime: airtime.map(|airtime| Mutex::new(Budget::new(airtime))),
+            opened: Instant::now(),
         }
+    }
+
+    /// Counts a frame's airtime if there is room for it, and says whether there is.
+    pub(super) fn spend(&self, frame: &[u8], claim: Claim) -> bool {
+        (self.airtime.as_ref())
+            .is_none_or(|budget| (budget.lock()).spend(frame.len(), claim, self.opened.elapsed()))
     }
 
     /// Counts `meter` as one of the line's, and gives the interval for them all.
@@ -82,7 +98,7 @@ mod tests {
 
     #[test]
     fn a_line_counts_each_meter_once_and_forgets_those_that_have_left() {
-        let (line, start) = (Line::new(9600), Instant::now());
+        let (line, start) = (Line::new(9600, None), Instant::now());
         let meter = |number: u64| Handle(number.to_be_bytes());
         for number in (0..54).chain(0..54) {
             assert_eq!(line.interval_with(meter(number), start), None);

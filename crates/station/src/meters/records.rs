@@ -17,6 +17,7 @@ use tokio::sync::mpsc;
 
 use super::{Answer, Meters, Way, polls};
 use crate::metrics;
+use crate::outbox::Priority;
 
 const MAX_GROUP: usize = 2048;
 /// The tag of a message that is not a command. Command numbers are above it.
@@ -39,6 +40,8 @@ struct Accepted {
     meter: ServedMeter,
     /// The position, among its group's deliveries, of what must be on disk before the ack.
     data: Option<u32>,
+    /// Its ack may use the last of a radio's airtime.
+    is_urgent: bool,
 }
 
 impl Meters {
@@ -107,11 +110,14 @@ impl Meters {
             deliveries.push(delivery(Content::Payload(payload)));
             deliveries.len() as u32 - 1
         });
+        let is_urgent = matches!(answer.way, Way::Serial(_))
+            && data.is_some_and(|at| Priority::of(&deliveries[at as usize]) == Priority::Urgent);
         Some(Accepted {
             record,
             answer,
             meter,
             data,
+            is_urgent,
         })
     }
 
@@ -193,11 +199,8 @@ impl Meters {
         let (record, meter) = (&accepted.record, &accepted.meter);
         let session = record.session;
         if let Some(UpMessage::Relay(request)) = &record.message {
-            self.relays.start(
-                &self.station,
-                (session.handle, &meter.name),
-                request.clone(),
-            );
+            self.relays
+                .start(&self.station, (record, &meter.name), request.clone());
         }
         metrics::record();
         if record.promoted {
@@ -218,6 +221,7 @@ impl Meters {
             record,
             answer,
             meter,
+            is_urgent,
             ..
         } = accepted;
         let has_room = !record.downlink_busy
@@ -244,7 +248,7 @@ impl Meters {
         let ack =
             (self.engine.lock()).acknowledge_with(record.ticket, downlink, extras, self.now());
         match ack {
-            Ok(ack) => answer.acknowledge(ack, handle),
+            Ok(ack) => answer.acknowledge(ack, handle, is_urgent),
             Err(refusal) => metrics::refused(refusal.name()),
         }
     }

@@ -8,17 +8,19 @@ use gridseal_api::v1::RelayRequest;
 use gridseal_api::v1::enrollment_service_client::EnrollmentServiceClient;
 use gridseal_process::describe;
 use gridseal_protocol::Handle;
+use gridseal_protocol::station::Record;
 use parking_lot::Mutex;
 
 use crate::Station;
 
 const MAX_OPEN: usize = 1024;
 const QUIET_BELOW: usize = 64;
-/// For the registry to answer, and again for the meter to collect.
+/// For the registry to answer, and again for the meter to collect, unless its link is slow.
 const PATIENCE: Duration = Duration::from_secs(20);
 
 struct Relay {
-    since: Instant,
+    /// When an answer is dropped.
+    until: Instant,
     answer: Option<Vec<u8>>,
 }
 
@@ -27,7 +29,8 @@ pub(super) struct Relays(Arc<Mutex<HashMap<Handle, Relay>>>);
 
 impl Relays {
     /// A meter has one request open at a time. It asks again if no answer comes.
-    pub(super) fn start(&self, station: &Station, (handle, name): (Handle, &str), frame: Vec<u8>) {
+    pub(super) fn start(&self, station: &Station, (record, name): (&Record, &str), frame: Vec<u8>) {
+        let (handle, held) = (record.session.handle, record.patience(PATIENCE));
         let mut open = self.0.lock();
         if open.len() >= MAX_OPEN
             || open
@@ -39,7 +42,7 @@ impl Relays {
         open.insert(
             handle,
             Relay {
-                since: Instant::now(),
+                until: Instant::now(),
                 answer: None,
             },
         );
@@ -57,8 +60,8 @@ impl Relays {
             };
             match call.await {
                 Ok(answer) => {
-                    let (since, answer) = (Instant::now(), Some(answer));
-                    relays.lock().insert(handle, Relay { since, answer });
+                    let (until, answer) = (Instant::now() + held, Some(answer));
+                    relays.lock().insert(handle, Relay { until, answer });
                     doorbells.ring(&name);
                 }
                 Err(error) => {
@@ -88,6 +91,6 @@ impl Relays {
     pub(super) fn sweep(&self) {
         self.0
             .lock()
-            .retain(|_, relay| relay.answer.is_none() || relay.since.elapsed() < PATIENCE);
+            .retain(|_, relay| relay.answer.is_none() || Instant::now() < relay.until);
     }
 }

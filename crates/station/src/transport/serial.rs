@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use anyhow::{Result, ensure};
+use gridseal_protocol::airtime::Airtime;
 use gridseal_runtime::Node;
-use gridseal_serial::{DEFAULT_BAUD, Event};
+use gridseal_serial::{DEFAULT_BAUD, Event, RadioOptions};
 use tokio::sync::mpsc;
 
 use crate::meters::{Answer, Line, Meters, Way};
@@ -21,21 +23,38 @@ pub(crate) struct SerialOptions {
     /// The speed of those ports
     #[arg(long, default_value_t = DEFAULT_BAUD, value_parser = clap::value_parser!(u32).range(1..), value_name = "BAUD")]
     serial_baud: u32,
+    #[command(flatten)]
+    radio: RadioOptions,
 }
 
 impl SerialOptions {
-    pub(crate) fn start(&self, node: &Node, meters: &Arc<Meters>) {
+    /// That of each port's radio.
+    pub(crate) fn airtime(&self) -> Result<Option<Airtime>> {
+        let airtime = self.radio.airtime()?;
+        ensure!(
+            airtime.is_none() || !self.serial.is_empty(),
+            "a station counts airtime only on serial ports; give --serial"
+        );
+        Ok(airtime)
+    }
+
+    pub(crate) fn start(&self, node: &Node, meters: &Arc<Meters>, airtime: Option<Airtime>) {
         // Two readers of one port would each get half of every frame.
         for path in BTreeSet::from_iter(&self.serial) {
-            node.spawn(serve(path.clone(), self.serial_baud, meters.clone()));
+            node.spawn(serve(
+                path.clone(),
+                self.serial_baud,
+                airtime,
+                meters.clone(),
+            ));
         }
     }
 }
 
 /// Every meter on the line hears every answer, and only one can open it.
-async fn serve(path: PathBuf, baud: u32, meters: Arc<Meters>) {
+async fn serve(path: PathBuf, baud: u32, airtime: Option<Airtime>, meters: Arc<Meters>) {
     let (answers, outgoing) = mpsc::channel(MAX_WAITING);
-    let line = Arc::new(Line::new(baud));
+    let line = Arc::new(Line::new(baud, airtime));
     let (port, mut warned) = (path.display().to_string(), false);
     let report = |event| match event {
         Event::Opened => {
