@@ -59,8 +59,10 @@ impl Courier {
 
     /// A nudge proves nothing, and nor does the lack of one, so even a subscribed meter polls in the end.
     fn poll_interval(&self) -> Duration {
+        // An eighth of the budget, or half that while readings wait: on a lossy link, repeats double it.
+        let thrift = if self.held.payload { 4 } else { 2 };
         let airtime = self.policy.radio.airtime;
-        let affordable = airtime.map(|airtime| airtime.spacing(RECORD_OVERHEAD));
+        let affordable = airtime.map(|airtime| airtime.spacing(RECORD_OVERHEAD) * thrift);
         (self.policy.poll_interval)
             .or(self.cues.is_subscribed.then_some(LONGEST_POLL_INTERVAL))
             .or(self.cues.interval)

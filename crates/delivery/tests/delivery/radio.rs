@@ -158,7 +158,7 @@ fn a_backlog_waits_for_airtime_and_alarms_and_commands_do_not() {
     world.queue(ALARM, 0);
     world.run_until(2, |world| world.stored.contains(&item(ALARM, 0)));
     world.commands.push_back(1);
-    world.run_until(120, |world| world.meter.executed == [1]);
+    world.run_until(400, |world| world.meter.executed == [1]);
     world.run_until(6 * HOUR, World::is_done);
     assert_eq!((world.stored.len(), starts(&world)), (202, 1));
     assert!(busiest_hour(&world.sent[0]) <= ONE_PERCENT);
