@@ -361,9 +361,11 @@ impl Courier {
         if self.errand() == Some(Errand::ProfileRequest) {
             return Ok(());
         }
-        let may_open = self.has_airtime(Claim::Opening, now);
-        self.held.payload &= !may_open;
-        if may_open && self.client.has_session() && self.refresh.begin_relay(now.monotonic, rng) {
+        if self.has_airtime_for_relay(now)
+            && self.client.has_session()
+            && self.refresh.begin_relay(now.monotonic, rng)
+        {
+            self.held.is_payloads_turn = true;
             let renew = self.refresh.is_renewal_due(self.trusted_time(now));
             let request = UpMessage::Relay(host.profile_request(renew)?);
             self.client.cancel();

@@ -6,16 +6,20 @@ use gridseal_protocol::Now;
 use gridseal_protocol::airtime::{Budget, Claim};
 use gridseal_protocol::frame::MAX_FRAME;
 
-use super::{Courier, Errand};
+use super::{Courier, Errand, Standing};
 use crate::{Host, Priority};
 
 /// What waits for airtime.
 #[derive(Default)]
 pub(super) struct Held {
-    /// Since when a frame that is due has. The station is not to blame for that time.
-    frame_since: Option<Duration>,
-    /// A payload that has not been begun does.
+    /// A frame that is due.
+    frame: bool,
+    /// A payload that has not been begun.
     pub(super) payload: bool,
+    /// When those were last looked at. The station is not to blame for the time since.
+    as_of: Duration,
+    /// A request to the registry was the last to take the room that a payload also needs.
+    pub(super) is_payloads_turn: bool,
 }
 
 impl Courier {
@@ -30,27 +34,46 @@ impl Courier {
     }
 
     pub(super) fn is_frame_held(&self) -> bool {
-        self.held.frame_since.is_some()
+        self.held.frame
     }
 
     /// The time by which the station is judged, which stands still while a frame is held.
     pub(super) fn time_on_air(&self, now: Now) -> Duration {
-        self.held.frame_since.unwrap_or(now.monotonic)
+        if self.held.frame {
+            self.held.as_of
+        } else {
+            now.monotonic
+        }
     }
 
     /// Takes the time for which a frame has been held out of every wait for the station.
     pub(super) fn excuse_station(&mut self, now: Now) {
-        let Some(held_since) = self.held.frame_since.take() else {
-            return;
-        };
-        let pause = now.monotonic.saturating_sub(held_since);
-        if let Some(since) = &mut self.unanswered_since {
-            *since = since.saturating_add(pause).min(now.monotonic);
-        }
-        self.refresh.excuse(pause, now.monotonic);
-        if let Some(failover) = &mut self.failover {
+        // Nor can a station be expected to take what it once refused, until that is offered again.
+        let is_untried = self.held.payload && self.standing(now) == Standing::Refused;
+        let was_held = core::mem::take(&mut self.held.frame);
+        let since = core::mem::replace(&mut self.held.as_of, now.monotonic);
+        let pause = now.monotonic.saturating_sub(since);
+        if let Some(failover) = self.failover.as_mut().filter(|_| was_held || is_untried) {
             failover.excuse(pause);
         }
+        if was_held {
+            if let Some(since) = &mut self.unanswered_since {
+                *since = since.saturating_add(pause).min(now.monotonic);
+            }
+            self.refresh.excuse(pause, now.monotonic);
+        }
+    }
+
+    /// Whether a request to the registry may begin. When airtime is short, it takes turns with
+    /// payloads, or one that is wanted again and again would keep them out for good.
+    pub(super) fn has_airtime_for_relay(&mut self, now: Now) -> bool {
+        if !self.has_airtime(Claim::Opening, now) {
+            return false;
+        }
+        let was_held = core::mem::take(&mut self.held.payload);
+        let gives_way = was_held && core::mem::take(&mut self.held.is_payloads_turn);
+        let has_begun = self.budget.is_some() && matches!(self.errand(), Some(Errand::Payload(_)));
+        !gives_way && !has_begun
     }
 
     /// A frame's length is not known until it has been made, and then it must go.
@@ -74,8 +97,8 @@ impl Courier {
             && self.is_pressing(Priority::Urgent)
             && (self.errand() == Some(Errand::Payload(Priority::Urgent))
                 || host.oldest_payload(Priority::Urgent)?.is_some());
-        self.held.frame_since = (!is_for_alarm).then_some(now.monotonic);
-        Ok(!is_for_alarm)
+        self.held.frame = !is_for_alarm;
+        Ok(self.held.frame)
     }
 
     pub(super) fn count_frame(&mut self, frame: &[u8], now: Now) {

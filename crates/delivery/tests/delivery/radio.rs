@@ -137,7 +137,7 @@ fn a_week_with_commands_and_a_renewal_fits_one_percent_of_a_lossy_kilobit() {
             world.commands.push_back((quarter / 96) as u8);
         }
         world.run_for(900);
-        assert!(world.waiting(Priority::Bulk) <= 5, "{quarter}");
+        assert!(world.waiting(Priority::Bulk) <= 12, "{quarter}");
     }
     world.run_until(HOUR, World::is_done);
     assert_eq!((world.renewals, world.meter.executed.len()), (1, 7));
@@ -192,4 +192,18 @@ fn an_outage_leaves_airtime_for_its_end() {
     assert!(busiest_hour(&world.sent[0]) <= ONE_PERCENT);
     world.is_up[1] = true;
     world.run_until(900, World::is_done);
+}
+
+#[test]
+fn neither_a_refusal_nor_a_silent_registry_takes_all_the_airtime_from_readings() {
+    for registry_is_up in [true, false] {
+        let mut world = rationed(5, 0);
+        (world.refuses, world.standby_refuses) = (vec![READING], vec![READING]);
+        world.registry_is_up = registry_is_up;
+        world.queue(READING, 0);
+        world.run_for(5 * HOUR);
+        assert!(world.requests.len() > 1);
+        world.standby_refuses.clear();
+        world.run_until(6 * HOUR, |world| world.stored_at_standby == 1);
+    }
 }
