@@ -1,6 +1,6 @@
 //! The agent's command line.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -11,11 +11,14 @@ use gridseal_process::settings::{self, ConfigFile};
 
 use crate::agent::{Agent, Settings, Until};
 use crate::alarms;
-use crate::enrolment::{self, Enrolment};
+use crate::enrolment;
 use crate::han;
 use crate::input::{InputOptions, Inspect, Surroundings};
 use crate::join::JoinOptions;
 use crate::status;
+
+/// Each waits for the store's lock for 2 seconds.
+const TRIES_AT_THE_LOCK: usize = 5;
 
 /// The Gridseal meter agent: it sends readings to a station and carries out commands
 #[derive(clap::Parser)]
@@ -122,9 +125,23 @@ async fn execute(command: Command) -> Result<()> {
         Command::Inspect(options) => options.run().await,
         Command::Status(command) => command.run().await,
         Command::Alarm { kind, home } => {
-            Enrolment::load(&home.dir).and_then(|_| alarms::raise(&home.dir, kind))
+            enrolment::load(&home.dir).and_then(|_| alarms::raise(&home.dir, kind))
         }
     }
+}
+
+/// `status` holds the store for a moment, so that is waited for. Another agent is not.
+async fn open(dir: &Path, settings: &Settings) -> Result<Agent> {
+    for _ in 1..TRIES_AT_THE_LOCK {
+        let opened = Agent::open(dir, settings.clone());
+        let cause = opened.as_ref().err().and_then(|error| error.downcast_ref());
+        if !matches!(cause, Some(gridseal_store::Error::Locked(_))) || status::is_served(dir).await
+        {
+            return opened;
+        }
+        tracing::debug!("waiting for another process to let go of the store");
+    }
+    Agent::open(dir, settings.clone())
 }
 
 async fn run(options: Run) -> Result<()> {
@@ -148,14 +165,14 @@ async fn run(options: Run) -> Result<()> {
         tracing::warn!("stopped before enrolling");
         return Ok(());
     }
-    let mut agent = Agent::open(&options.home.dir, options.settings)?;
+    let mut agent = open(&options.home.dir, &options.settings).await?;
     if options.input.is_real() {
-        agent.executor.serve_real_meter();
+        agent.actuator.serve_real_meter();
     }
     let surroundings = Surroundings {
         outbox: agent.outbox(),
         clock: agent.clock.clone(),
-        controls: agent.executor.controls.subscribe(),
+        controls: agent.controls.subscribe(),
         condition: agent.condition.clone(),
     };
     tokio::spawn(status::serve(

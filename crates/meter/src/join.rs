@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use gridseal_api::v1::Role;
 use gridseal_client::{JoinSecret, keep_trying};
 
-use crate::enrolment::{self, Enrolment};
+use crate::enrolment;
 
 /// The meter may well start before its registry and its station.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -25,7 +25,7 @@ pub(crate) struct JoinOptions {
 
 impl JoinOptions {
     pub(crate) async fn enroll(&self, dir: &Path) -> Result<()> {
-        let (Some(path), Err(_)) = (&self.secret_file, Enrolment::load(dir)) else {
+        let (Some(path), Err(_)) = (&self.secret_file, enrolment::load(dir)) else {
             return Ok(());
         };
         let registry = (self.registry.as_deref())

@@ -1,25 +1,23 @@
-//! The meter agent. It keeps what it reads in a durable outbox, delivers that to its station, and
-//! carries out its provider's commands.
+//! The meter agent: [`gridseal_engine`] on Linux. It gives the engine a disk, a way to its station and
+//! what it reads from files and ports, and carries out the commands that the engine admits.
 
 // The standard macro panics once the reader has gone, as `head` does.
 #[macro_use(eprintln)]
 extern crate anstream;
 
+mod actuator;
 mod agent;
 mod alarms;
 mod cli;
 mod clock;
-mod commands;
 mod consumption;
-mod controls;
 mod enrolment;
 pub mod han;
 mod input;
 mod join;
-mod journal;
-mod ledgers;
 mod outbox;
 mod status;
+mod storage;
 mod transport;
 
 pub use agent::{Agent, Report, Settings, Until};

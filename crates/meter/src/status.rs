@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use gridseal_delivery::Priority;
+use gridseal_engine::Record;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -16,9 +16,8 @@ use tokio::sync::watch;
 
 use crate::cli::Home;
 use crate::clock::Clock;
-use crate::enrolment::Enrolment;
 use crate::outbox::Outbox;
-use crate::{agent, consumption, input};
+use crate::{agent, consumption, enrolment, input, storage};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: u64 = 64 << 10;
@@ -71,7 +70,7 @@ pub(crate) struct Command {
 impl Command {
     pub(crate) async fn run(self) -> Result<()> {
         let dir = &self.home.dir;
-        Enrolment::load(dir)?;
+        enrolment::load(dir)?;
         let status = match UnixStream::connect(socket(dir)?).await {
             Ok(agent) => ask(agent, dir)
                 .await
@@ -100,6 +99,14 @@ impl Command {
 fn socket(dir: &Path) -> Result<String> {
     let dir = dir.metadata()?;
     Ok(format!("\0gridseal-meter/{}/{}", dir.dev(), dir.ino()))
+}
+
+/// Whether an agent runs in `dir`.
+pub(crate) async fn is_served(dir: &Path) -> bool {
+    match socket(dir) {
+        Ok(name) => UnixStream::connect(name).await.is_ok(),
+        Err(_) => false,
+    }
 }
 
 /// An abstract socket has no permissions, so each end looks at who the other is.
@@ -149,7 +156,7 @@ pub(crate) async fn serve(outbox: Outbox, clock: Clock, condition: watch::Receiv
 impl Status {
     /// As far as the files tell it.
     fn of(outbox: &Outbox) -> Result<Self> {
-        let enrolment = Enrolment::load(outbox.store.dir())?;
+        let enrolment = enrolment::load(outbox.store.dir())?;
         let shown = |time: u64| {
             Some(
                 Timestamp::from_second(time.cast_signed())
@@ -158,19 +165,18 @@ impl Status {
                     .to_string(),
             )
         };
-        let standby = enrolment.profile.standby.as_ref();
+        let (standby, backlog) = (enrolment.standby_address(), outbox.backlog()?);
+        let (standby_file, _) = storage::file_of(outbox.store.dir(), Record::Standby);
         Ok(Self {
-            name: enrolment.name()?,
+            name: enrolment::name(&enrolment)?,
             running: false,
             certificate_expires: shown(enrolment.credential()?.certificate().expires()),
-            station: enrolment.profile.station_address.clone(),
-            standby: standby.map(|standby| standby.station_address.clone()),
-            standby_in_use: standby.is_some() && agent::standby::is_in_use(outbox.store.dir()),
+            station: enrolment.station_address().to_owned(),
+            standby: standby.map(str::to_owned),
+            standby_in_use: standby.is_some() && standby_file.exists(),
             last_reading: shown(outbox.store.peek(consumption::last_time)?.into()),
-            waiting_payloads: outbox.waiting(Priority::Urgent)? + outbox.waiting(Priority::Bulk)?,
-            unconfirmed_items: (outbox.journal()?.volumes.last())
-                .map(|present| present.next.saturating_sub(present.progress.confirmed))
-                .or(enrolment.seals().then_some(0)),
+            waiting_payloads: backlog.payloads,
+            unconfirmed_items: backlog.unconfirmed.or(enrolment.seals().then_some(0)),
             held_telegrams: outbox.store.peek(input::held::count)?,
             clock_confirmed: false,
             condition: Condition::default(),

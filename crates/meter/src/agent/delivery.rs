@@ -1,25 +1,22 @@
-//! The agent's loop: it gives the courier its frames, its outbox and the time, and acts on what comes back.
+//! The agent's loop: it gives the engine its frames and the time, and does what that cannot.
 
 use std::time::Duration;
 
 use anyhow::Result;
-use gridseal_delivery::{Courier, Event, Host, Policy, Priority, Standing};
+use gridseal_delivery::Standing;
+use gridseal_engine::{Engine, Event};
 use gridseal_process::describe;
-use gridseal_protocol::DEFAULT_WINDOW;
+use gridseal_protocol::Now;
 use gridseal_protocol::frame::FrameKind;
-use gridseal_protocol::meter::Client;
-use gridseal_protocol::payload::{Alarm, AlarmKind, DownMessage};
+use rand::rngs::ThreadRng;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
-use super::outgoing::Outgoing;
-use super::registry::Registry;
-use super::sealer::News;
-use super::{Agent, Report, Until, standby};
-use crate::clock::Clock;
-use crate::commands::Handled;
+use super::registry::Call;
+use super::{Agent, Report, Until, log};
 use crate::input::Feed;
+use crate::storage::{Cause, Disk};
 use crate::transport::{Arrival, Transport, Wire};
 
 /// While delivery is stuck, the log says why this often.
@@ -27,79 +24,41 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 /// An ack that has been awaited for less than this is merely on its way.
 const ON_ITS_WAY: Duration = Duration::from_millis(250);
 
-/// What the courier draws on.
-struct Supplies {
-    outgoing: Outgoing,
-    registry: Registry,
-    clock: Clock,
-}
-
-impl Host for Supplies {
-    type Error = anyhow::Error;
-
-    fn oldest_payload(&mut self, priority: Priority) -> Result<Option<Vec<u8>>> {
-        self.outgoing.oldest(priority, self.clock.raw().monotonic)
-    }
-
-    fn profile_request(&mut self, renew: bool) -> Result<Vec<u8>> {
-        let counts = self.outgoing.sealer().map(|sealer| sealer.counts());
-        self.registry
-            .request(renew, counts.transpose()?.unwrap_or_default())
-    }
-
-    fn call_registry(&mut self, request: Vec<u8>) {
-        self.registry.call(request);
-    }
-}
-
 pub(super) struct Delivery {
     agent: Agent,
     until: Until,
-    courier: Courier,
-    supplies: Supplies,
+    engine: Engine<Disk>,
+    cause: Cause,
+    call: Call,
     wire: Wire,
     /// Which of the two stations the wire leads to.
     is_wired_to_standby: bool,
-    standby: standby::Memory,
     /// When the log last said that delivery is stuck, if it still is.
     warned_at: Option<Instant>,
     was_acknowledged: bool,
     /// The length of the frame that began the latest handshake, which may never end.
     start_bytes: usize,
+    /// That of the latest frame to arrive.
+    answer_bytes: usize,
     report: Report,
 }
 
 impl Delivery {
-    pub(super) async fn new(
-        agent: Agent,
-        client: Client,
-        standby: Option<Client>,
-        policy: Policy,
-        until: Until,
-    ) -> Result<Self> {
-        let store = &agent.outbox.store;
-        let registry = Registry::new(agent.enrolment.clone(), store.dir(), &agent.clock);
-        let schedule = registry.enrolment().schedule();
-        let now = agent.clock.raw();
-        let mut courier = Courier::new(client, policy, schedule, now);
-        let (memory, stay) = standby::Memory::load(store.dir(), now.unix);
-        if let Some(standby) = standby {
-            courier.set_standby(standby, stay, now);
-        }
-        let outgoing = Outgoing::open(&agent.outbox, &agent.enrolment, &agent.settings).await?;
+    pub(super) fn new(agent: Agent, until: Until) -> Result<Self> {
+        let (disk, config) = (agent.outbox.disk(), agent.settings.config()?);
+        let cause = disk.cause.clone();
+        let engine = Engine::open(disk, config, agent.clock.raw());
+        let engine = engine.map_err(|error| cause.explain(error))?;
         Ok(Self {
-            wire: open_wire(&agent, &registry, courier.is_at_standby(), until),
-            is_wired_to_standby: courier.is_at_standby(),
-            standby: memory,
-            courier,
-            supplies: Supplies {
-                outgoing,
-                registry,
-                clock: agent.clock.clone(),
-            },
+            wire: open_wire(&agent, &engine, until),
+            is_wired_to_standby: engine.courier().is_at_standby(),
+            engine,
+            cause,
+            call: Call::default(),
             warned_at: None,
             was_acknowledged: false,
             start_bytes: 0,
+            answer_bytes: 0,
             report: Report::default(),
             agent,
             until,
@@ -112,28 +71,26 @@ impl Delivery {
         feeding.spawn(feed);
         let mut has_asked_about_the_rest = false;
         loop {
-            self.prepare().await?;
             self.transmit()?;
             match self.until {
-                Until::Delivered if feeding.is_empty() && self.courier.is_settled(clock.raw()) => {
-                    match self.supplies.outgoing.sealer() {
-                        Some(sealer) if !has_asked_about_the_rest => sealer.ask_about_the_rest(),
-                        _ => return Ok(()),
+                Until::Delivered if feeding.is_empty() && self.engine.is_settled(clock.raw()) => {
+                    if std::mem::replace(&mut has_asked_about_the_rest, true) {
+                        return Ok(());
                     }
-                    has_asked_about_the_rest = true;
+                    self.engine.ask_about_the_rest();
                     continue;
                 }
                 Until::Delivered => {}
                 Until::Stopped => self.warn_if_stuck(),
             }
-            let due = Instant::from_std(clock.started()) + self.courier.deadline(clock.raw());
+            let due = Instant::from_std(clock.started()) + self.engine.deadline(clock.raw());
             tokio::select! {
                 arrival = self.wire.receive() => match arrival {
                     Arrival::Frame(frame) => self.receive(&frame).await?,
-                    Arrival::Nudge => self.courier.nudge(clock.raw()),
+                    Arrival::Nudge => self.engine.nudge(clock.raw()),
                     Arrival::Subscription => {}
                 },
-                answer = self.supplies.registry.call_ended() => self.call_ended(answer)?,
+                answer = self.call.ended() => self.call_ended(answer)?,
                 () = sleep_until(due) => {}
                 changed = commits.changed() => if changed.is_err() { return Err(store.failed().await.into()) },
                 Some(fed) = feeding.join_next() => fed??,
@@ -145,199 +102,107 @@ impl Delivery {
         }
     }
 
-    pub(super) async fn finish(mut self) -> Result<(Client, Report)> {
-        self.supplies.outgoing.close().await?;
-        if self.supplies.registry.enrolment().profile.standby.is_some()
-            && self.courier.standing(self.agent.clock.raw()) != Standing::Good
-        {
-            self.standby
-                .stopped_in_trouble(self.courier.is_at_standby());
-        }
-        Ok((self.courier.into_client(), self.report))
+    pub(super) fn finish(self) -> Result<Report> {
+        let closed = self.engine.close(self.agent.clock.raw(), &mut rand::rng());
+        closed.map_err(|error| self.cause.explain(error))?;
+        Ok(self.report)
     }
 
-    async fn prepare(&mut self) -> Result<()> {
-        let (outgoing, enrolment) = (
-            &mut self.supplies.outgoing,
-            self.supplies.registry.enrolment(),
-        );
-        if !outgoing.fits(enrolment) {
-            outgoing.close().await?;
-            if outgoing.sealer().is_none() {
-                self.agent.executor.report_again().await?;
-            }
-            *outgoing = Outgoing::open(&self.agent.outbox, enrolment, &self.agent.settings).await?;
+    /// Calls the engine, and then lets the rest of the agent know what has changed.
+    fn step<T>(
+        &mut self,
+        call: impl FnOnce(&mut Engine<Disk>, Now, &mut ThreadRng) -> gridseal_engine::Result<T>,
+    ) -> Result<T> {
+        let outcome = call(&mut self.engine, self.agent.clock.raw(), &mut rand::rng());
+        let outcome = outcome.map_err(|error| self.cause.explain(error));
+        self.agent.outbox.set_marks(self.engine.marks());
+        while let Some(event) = self.engine.next_event() {
+            log::event(event, &self.wire.address, &self.cause);
+            self.follow(event);
         }
-        outgoing.prepare().await
+        outcome
+    }
+
+    fn follow(&mut self, event: Event) {
+        let clock = &self.agent.clock;
+        if matches!(event, Event::TimeLearned { .. } | Event::Connected) {
+            clock.follow(self.engine.time(clock.raw()));
+        }
+        match event {
+            Event::Connected => {
+                self.report.handshakes += 1;
+                self.report.handshake_bytes = self.start_bytes + self.answer_bytes;
+            }
+            Event::Acknowledged { readings } => {
+                self.was_acknowledged = true;
+                self.report.readings += readings as u64;
+            }
+            Event::ProfileChanged { .. } | Event::TrustChanged { .. } => self.rewire(),
+            Event::Executed(_) => {
+                self.agent.controls.send_replace(self.engine.controls());
+            }
+            _ => {}
+        }
     }
 
     fn transmit(&mut self) -> Result<()> {
-        let (supplies, now) = (&mut self.supplies, self.agent.clock.raw());
-        self.courier
-            .set_subscribed(self.wire.is_subscribed, now, &mut rand::rng());
-        if let Some(frame) = self
-            .courier
-            .poll_transmit(supplies, now, &mut rand::rng())?
-        {
+        let is_subscribed = self.wire.is_subscribed;
+        let frame = self.step(|engine, now, rng| {
+            // The inputs write to it at any time.
+            engine.outbox_changed();
+            engine.set_subscribed(is_subscribed, now, rng);
+            engine.poll_transmit(now, rng)
+        })?;
+        if let Some(request) = self.engine.take_registry_call() {
+            self.call = Call::begin(self.engine.enrolment(), request);
+        }
+        if let Some(frame) = frame {
             if matches!(FrameKind::of(&frame), Some(FrameKind::Start(_))) {
                 self.start_bytes = frame.len();
             }
-            self.follow_courier();
+            // A radio reaches both stations.
+            if self.is_wired_to_standby != self.engine.courier().is_at_standby()
+                && !matches!(self.agent.settings.transport, Transport::Serial(_))
+            {
+                self.rewire();
+            }
             self.wire.send(frame);
         }
         Ok(())
     }
 
-    /// Leads the wire to the station that the courier has chosen. A radio reaches both.
-    fn follow_courier(&mut self) {
-        let at_standby = self.courier.is_at_standby();
-        if std::mem::replace(&mut self.is_wired_to_standby, at_standby) != at_standby
-            && !matches!(self.agent.settings.transport, Transport::Serial(_))
-        {
-            self.wire = open_wire(&self.agent, &self.supplies.registry, at_standby, self.until);
-        }
+    /// Leads the wire to the station that the engine has chosen.
+    fn rewire(&mut self) {
+        self.is_wired_to_standby = self.engine.courier().is_at_standby();
+        self.wire = open_wire(&self.agent, &self.engine, self.until);
     }
 
     async fn receive(&mut self, frame: &[u8]) -> Result<()> {
-        let clock = &self.agent.clock;
-        let event = self.courier.receive(frame, clock.raw());
-        if matches!(event, Ok(Event::TimeLearned { .. } | Event::Connected)) {
-            clock.follow(self.courier.client().time(clock.raw()));
-        }
-        match event {
-            Err(error) => tracing::debug!(%error, "ignored a frame"),
-            Ok(Event::TimeLearned { step }) if step.unsigned_abs() > DEFAULT_WINDOW.into() => {
-                tracing::warn!(step, "took the time from the station");
-                self.agent
-                    .outbox
-                    .add_alarm(Alarm {
-                        time: clock.now(),
-                        kind: AlarmKind::CLOCK_SET,
-                    })
-                    .await?;
+        self.answer_bytes = frame.len();
+        self.step(|engine, now, rng| engine.receive(frame, now, rng))?;
+        if let Some(body) = self.engine.command() {
+            let outcome = self.agent.actuator.execute(body).await;
+            if let Err(error) = &outcome {
+                log::failed_command(body, error);
             }
-            Ok(Event::TimeLearned { .. }) => {}
-            Ok(Event::Connected) => {
-                tracing::debug!(station = self.wire.address, "connected");
-                if let Some(sealer) = self.supplies.outgoing.sealer() {
-                    sealer.note_new_session();
-                }
-                self.report.handshakes += 1;
-                self.report.handshake_bytes = self.start_bytes + frame.len();
-            }
-            Ok(Event::Acknowledged {
-                delivered,
-                message,
-                receipt,
-            }) => {
-                self.was_acknowledged = true;
-                if self.courier.standing(clock.raw()) == Standing::Good {
-                    (self.standby).served(self.courier.is_at_standby(), clock.raw().unix);
-                }
-                self.follow_up(delivered, receipt).await?;
-                match message {
-                    Some(DownMessage::Command(command)) => self.obey(&command).await?,
-                    Some(DownMessage::Relay(answer)) => self.open_answer(&answer)?,
-                    Some(DownMessage::RefreshProfile) | None => {}
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Acts on what an ack says of the meter's own data.
-    async fn follow_up(
-        &mut self,
-        delivered: Option<Priority>,
-        receipt: Option<Vec<u8>>,
-    ) -> Result<()> {
-        let now = self.agent.clock.raw();
-        if let Some(priority) = delivered {
-            let news = self.supplies.outgoing.delivered(priority, now.monotonic);
-            self.tell_courier(&news);
-        }
-        if let (Some(receipt), Some(sealer)) = (receipt, self.supplies.outgoing.sealer()) {
-            let news = sealer.receive(&receipt, now.monotonic).await?;
-            if !sealer.expects_receipt() {
-                self.courier.stop_expecting_receipt(now);
-            }
-            self.tell_courier(&news);
-        }
-        Ok(())
-    }
-
-    fn tell_courier(&mut self, news: &News) {
-        let now = self.agent.clock.raw();
-        self.report.readings += news.readings as u64;
-        if news.has_asked {
-            self.courier.expect_receipt(now);
-        }
-        if news.doubts_profile {
-            self.courier.check_profile(now);
-        }
-        if news.doubts_station {
-            self.courier.leave_station(now);
-        }
-    }
-
-    async fn obey(&mut self, command: &[u8]) -> Result<()> {
-        let results_wait = !self.supplies.outgoing.is_empty(Priority::Urgent)?;
-        let (executor, enrolment) = (&mut self.agent.executor, self.supplies.registry.enrolment());
-        let handled = executor.handle(command, enrolment, results_wait).await?;
-        if let (Handled::Unverified(refusal), Some(sealer)) =
-            (handled, self.supplies.outgoing.sealer())
-        {
-            sealer.refuse_command(&refusal);
-        }
-        if handled == Handled::Before {
-            self.courier.note_repeated_command(self.agent.clock.raw());
+            self.step(|engine, now, _| engine.finish_command(outcome.is_ok(), now))?;
         }
         Ok(())
     }
 
     fn call_ended(&mut self, answer: Result<Vec<u8>>) -> Result<()> {
-        self.courier.call_ended();
-        match answer {
-            Ok(answer) => self.open_answer(&answer)?,
-            Err(error) => {
-                tracing::debug!(cause = describe(&error), "the registry cannot help either")
-            }
+        if let Err(error) = &answer {
+            tracing::debug!(cause = describe(error), "the registry cannot help either");
         }
-        Ok(())
-    }
-
-    /// An answer that cannot be used is asked for again later. Until then, the old profile serves.
-    fn open_answer(&mut self, answer: &[u8]) -> Result<()> {
-        match self.supplies.registry.accept(answer) {
-            Ok(Some(answer)) => {
-                let (has_changed, now) = (answer.changed.is_some(), self.agent.clock.raw());
-                self.courier
-                    .profile_answered(answer, now, &mut rand::rng())?;
-                if has_changed {
-                    self.is_wired_to_standby = self.courier.is_at_standby();
-                    self.wire = open_wire(
-                        &self.agent,
-                        &self.supplies.registry,
-                        self.is_wired_to_standby,
-                        self.until,
-                    );
-                }
-            }
-            Ok(None) => tracing::debug!("ignored an answer to another request"),
-            Err(error) => {
-                tracing::warn!(cause = describe(&error), "cannot use the registry's answer")
-            }
-        }
-        Ok(())
+        self.step(|engine, now, rng| engine.call_ended(answer.ok(), now, rng))
     }
 
     fn warn_if_stuck(&mut self) {
-        let is_overdue =
-            (self.supplies.outgoing.sealer()).is_some_and(|sealer| sealer.is_overdue());
+        let is_overdue = self.engine.are_receipts_overdue();
         self.agent.condition.send_if_modified(|condition| {
             std::mem::replace(&mut condition.receipts_overdue, is_overdue) != is_overdue
         });
-        if self.courier.standing(self.agent.clock.raw()) == Standing::Good {
+        if self.engine.courier().standing(self.agent.clock.raw()) == Standing::Good {
             if self.warned_at.take().is_some() {
                 self.agent
                     .condition
@@ -358,11 +223,9 @@ impl Delivery {
 
     /// What a stop leaves undone. A profile that is still being asked for can wait for the next run.
     fn unfinished(&mut self, is_feeding: bool) -> Result<Option<String>> {
-        let mut is_done = self.was_acknowledged
-            && self.courier.standing(self.agent.clock.raw()) == Standing::Good;
-        for priority in Priority::ALL {
-            is_done &= self.supplies.outgoing.is_empty(priority)?;
-        }
+        let is_done = self.was_acknowledged
+            && self.engine.courier().standing(self.agent.clock.raw()) == Standing::Good
+            && self.step(|engine, _, _| engine.is_all_delivered())?;
         let rest = if is_feeding && !self.agent.condition.borrow().is_input_stored {
             "the input has not ended, so give it again"
         } else if is_feeding || !is_done {
@@ -376,16 +239,22 @@ impl Delivery {
     /// Why the work is not done, and what to check.
     fn obstacle(&self) -> String {
         let (station, now) = (&self.wire.address, self.agent.clock.raw());
-        let certificate = self.courier.client().profile().credential.certificate();
+        let certificate = self
+            .engine
+            .courier()
+            .client()
+            .profile()
+            .credential
+            .certificate();
         if let Some(trouble) = &self.wire.trouble {
             trouble.clone()
         } else if certificate.is_expired(self.agent.clock.now().into()) {
             "the meter's certificate has expired and is not renewed yet; check the registry, or enrol again".into()
-        } else if self.courier.standing(now) == Standing::Refused {
+        } else if self.engine.courier().standing(now) == Standing::Refused {
             format!(
                 "the station at {station} takes no data; check with `gridseal status` that it has room and is not revoked"
             )
-        } else if self.courier.waiting_for(now) < ON_ITS_WAY {
+        } else if self.engine.courier().waiting_for(now) < ON_ITS_WAY {
             "there was not enough time".into()
         } else {
             format!(
@@ -395,20 +264,18 @@ impl Delivery {
     }
 }
 
-fn open_wire(agent: &Agent, registry: &Registry, to_standby: bool, until: Until) -> Wire {
-    let (settings, enrolment) = (&agent.settings, registry.enrolment());
-    let (chosen, own) = match enrolment.profile.standby.as_ref().filter(|_| to_standby) {
-        Some(standby) => (&settings.standby_address, &standby.station_address),
-        None => (
-            &settings.station_address,
-            &enrolment.profile.station_address,
-        ),
+fn open_wire(agent: &Agent, engine: &Engine<Disk>, until: Until) -> Wire {
+    let (settings, enrolment) = (&agent.settings, engine.enrolment());
+    let standby = enrolment.standby_address();
+    let (chosen, own) = match standby.filter(|_| engine.courier().is_at_standby()) {
+        Some(standby) => (&settings.standby_address, standby),
+        None => (&settings.station_address, enrolment.station_address()),
     };
     Wire::open(
         &settings.transport,
         settings.serial_baud,
-        chosen.as_ref().unwrap_or(own),
-        &enrolment.trust,
+        chosen.as_deref().unwrap_or(own),
+        enrolment.trust(),
         until == Until::Stopped,
     )
 }

@@ -1,12 +1,8 @@
 //! The agent: its settings, its start and its stop. `delivery` is its loop.
 
 mod delivery;
-mod drain;
-mod outgoing;
+mod log;
 mod registry;
-mod sealer;
-pub(crate) mod standby;
-mod stream;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -14,32 +10,26 @@ use std::time::Duration;
 
 use anyhow::Result;
 use gridseal_delivery::{Policy, Radio};
-use gridseal_protocol::meter::{Client, Timing};
-use gridseal_store::{Format, Store, file};
+use gridseal_engine::{Config, Controls, Limits};
+use gridseal_protocol::meter::Timing;
+use gridseal_store::{Format, Store};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use self::delivery::Delivery;
-use crate::alarms;
+use crate::actuator::Actuator;
 use crate::clock::Clock;
-use crate::commands::{Actuator, Executor};
-use crate::enrolment::Enrolment;
-use crate::han;
 use crate::input::Feed;
 use crate::outbox::Outbox;
 use crate::status::Condition;
 use crate::transport::Transport;
+use crate::{alarms, enrolment, han};
 
 const STORE: Format = Format {
     kind: "meter store",
     version: 2,
 };
 const CACHE_BYTES: u64 = 256 << 10;
-const SESSION_FILE: &str = "session.sealed";
-const SESSION: Format = Format {
-    kind: "meter session file",
-    version: 1,
-};
 
 /// How an agent behaves.
 #[derive(Clone, Debug, clap::Args)]
@@ -95,6 +85,18 @@ pub struct Settings {
 }
 
 impl Settings {
+    fn config(&self) -> Result<Config> {
+        Ok(Config {
+            policy: self.policy()?,
+            receipt_interval: self.receipt_interval,
+            limits: Limits {
+                outbox_bytes: u64::from(self.outbox_mib) << 20,
+                journal_bytes: u64::from(self.journal_mib) << 20,
+                ..Limits::LARGE
+            },
+        })
+    }
+
     fn policy(&self) -> Result<Policy> {
         let radio = Radio {
             airtime: self.radio.airtime()?,
@@ -158,31 +160,34 @@ pub(crate) fn open_outbox(dir: &Path, limit_mib: u32) -> Result<Outbox> {
 pub struct Agent {
     name: String,
     settings: Settings,
-    enrolment: Enrolment,
     home: Option<han::Listener>,
     pub(crate) outbox: Outbox,
     pub(crate) clock: Clock,
-    pub(crate) executor: Executor,
+    pub(crate) actuator: Actuator,
+    /// What commands have set, for the inputs to follow.
+    pub(crate) controls: watch::Sender<Controls>,
     pub(crate) condition: watch::Sender<Condition>,
 }
 
 impl Agent {
     pub fn open(dir: &Path, settings: Settings) -> Result<Self> {
-        let enrolment = Enrolment::load(dir)?;
+        let enrolment = enrolment::load(dir)?;
         let outbox = open_outbox(dir, settings.outbox_mib)?;
         let clock = Clock::new(settings.clock);
         let actuator = settings
             .command_program
             .clone()
             .map_or(Actuator::Virtual, Actuator::Program);
+        let mut disk = outbox.disk();
+        let controls = Controls::load(&mut disk).map_err(|error| disk.cause.explain(error))?;
         let listen = |address| han::Listener::bind(address, &outbox, &clock);
         Ok(Self {
-            name: enrolment.name()?,
-            executor: Executor::load(&outbox.store, &clock, actuator)?,
+            name: enrolment::name(&enrolment)?,
+            actuator,
+            controls: watch::Sender::new(controls),
             home: settings.han_listen.map(listen).transpose()?,
             outbox,
             settings,
-            enrolment,
             clock,
             condition: watch::Sender::default(),
         })
@@ -214,24 +219,6 @@ impl Agent {
         stop: CancellationToken,
     ) -> Result<Report> {
         let (outbox, clock) = (self.outbox.clone(), self.clock.clone());
-        self.executor.settle_ledgers(&self.enrolment).await?;
-        let session_path = outbox.store.dir().join(SESSION_FILE);
-        let policy = self.settings.policy()?;
-        let client_for = |profile| Client::new(profile, policy.timing.clone());
-        let mut client = client_for(self.enrolment.client_profile()?)?;
-        let mut standby = self
-            .enrolment
-            .standby_profile()?
-            .map(client_for)
-            .transpose()?;
-        // The file is gone before the first frame, so that no key can seal twice.
-        if let Some(sealed) = file::load_once::<Vec<u8>>(&session_path, SESSION)? {
-            // It opens only for the station that it was made with.
-            for client in std::iter::once(&mut client).chain(&mut standby) {
-                let _ = client.restore(&sealed, clock.raw());
-            }
-        }
-
         if clock.is_set() {
             alarms::collect(&outbox, &clock).await?;
         }
@@ -240,11 +227,10 @@ impl Agent {
         if let Some(home) = self.home.take() {
             tasks.spawn(home.serve());
         }
-        let mut delivery = Delivery::new(self, client, standby, policy, until).await?;
+        let mut delivery = Delivery::new(self, until)?;
         let outcome = delivery.run(feed, stop).await;
         tasks.shutdown().await;
-        let (client, report) = delivery.finish().await?;
-        file::save(&session_path, SESSION, &client.save(&mut rand::rng()))?;
+        let report = delivery.finish()?;
         outcome.map(|()| report)
     }
 }

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::{Invitation, Roster};
 use crate::cli::Home;
-use crate::enrolment::Enrolment;
+use crate::enrolment;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -70,7 +70,7 @@ impl Command {
 }
 
 fn roster(home: &Home) -> Result<Roster> {
-    Enrolment::load(&home.dir).and_then(|_| Roster::open(&home.dir))
+    enrolment::load(&home.dir).and_then(|_| Roster::open(&home.dir))
 }
 
 /// Parsed here and not by clap, whose error would repeat the secret.

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use gridseal_engine::Controls;
 use gridseal_formats::Reporting;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
@@ -17,7 +18,6 @@ use super::reading::InputThread;
 use super::source::Source;
 use super::{Feed, HowToRead, Surroundings};
 use crate::agent::Until;
-use crate::controls::State;
 use crate::outbox::Outbox;
 
 /// How long a stop waits for the last telegram to be stored, and within that, to be acknowledged.
@@ -98,12 +98,12 @@ async fn until_empty(outbox: &Outbox) -> Result<()> {
 }
 
 /// Reporting as commands have set it, and as they will.
-fn follow(mut controls: watch::Receiver<State>) -> Reporting {
+fn follow(mut controls: watch::Receiver<Controls>) -> Reporting {
     let reporting = Reporting::default();
     let mut reads_asked = controls.borrow().reads_asked;
     let mut obey = {
         let reporting = reporting.clone();
-        move |state: State| {
+        move |state: Controls| {
             if let Some(seconds) = state.report_interval {
                 reporting.set_interval(seconds);
             }

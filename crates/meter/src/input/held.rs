@@ -4,13 +4,13 @@
 //! its true time as soon as that of the boot is known.
 
 use anyhow::Result;
+use gridseal_engine::outbox;
 use gridseal_formats::Provisional;
 use gridseal_protocol::reading::{Origin, Reading};
 use gridseal_store::{Error, Queue, Table, Txn};
 
 use crate::clock::Boot;
 use crate::consumption::{self, Recent};
-use crate::outbox;
 
 const HELD: Table<Held> = Table::new("provisional readings");
 /// About two months of a report a minute.

@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use super::equipment::Sighting;
 use super::held;
 use crate::clock::Clock;
-use crate::consumption::{self, Recent};
+use crate::consumption;
 use crate::outbox::{self, Outbox};
 
 pub(super) const MAX_PER_COMMIT: usize = 4096;
@@ -80,7 +80,7 @@ impl Intake {
                 readings
                     .iter_mut()
                     .for_each(|(reading, _)| sequence.place(reading));
-                outbox::push_readings(txn, &outbox::pack(&readings)?, Recent::of(&readings))?;
+                outbox::push_readings(txn, &readings)?;
                 Ok(sequence)
             });
             if let Some(sequence) = unless_full(released.await).await? {

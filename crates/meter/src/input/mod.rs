@@ -23,6 +23,7 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use anyhow::Result;
+use gridseal_engine::Controls;
 use gridseal_formats::ReadOptions;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -33,7 +34,6 @@ use self::line::Line;
 use self::source::Source;
 use crate::agent::Until;
 use crate::clock::Clock;
-use crate::controls::State;
 use crate::outbox::Outbox;
 use crate::status::Condition;
 
@@ -44,7 +44,7 @@ pub(crate) type Feed = Pin<Box<dyn Future<Output = Result<()>> + Send>>;
 pub(crate) struct Surroundings {
     pub(crate) outbox: Outbox,
     pub(crate) clock: Clock,
-    pub(crate) controls: watch::Receiver<State>,
+    pub(crate) controls: watch::Receiver<Controls>,
     /// Where it says why it gives nothing.
     pub(crate) condition: watch::Sender<Condition>,
 }

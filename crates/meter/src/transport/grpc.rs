@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use gridseal_api::v1::meter_service_client::MeterServiceClient;
-use gridseal_api::v1::{ExchangeRequest, SubscribeRequest, SubscribeResponse, Trust};
+use gridseal_api::v1::{ExchangeRequest, SubscribeRequest, SubscribeResponse};
 use gridseal_client::{Dialer, Target};
 use gridseal_protocol::frame::FrameKind;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
@@ -21,9 +21,9 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(20);
 /// It doubles from [`CALL_TIMEOUT`] up to this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
-pub(super) async fn carry(mut ends: Ends, address: String, trust: Trust, subscribes: bool) {
+pub(super) async fn carry(mut ends: Ends, address: String, dialer: Dialer, subscribes: bool) {
     let mut station = Station {
-        dialer: Dialer::trusting_any(trust.roots()).ignoring_expiry(),
+        dialer,
         target: Target {
             address,
             role: None,

@@ -7,8 +7,9 @@ pub(crate) mod udp;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use gridseal_api::v1::Trust;
+use gridseal_client::Dialer;
 use gridseal_process::describe;
+use gridseal_protocol::trust::Trust;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
@@ -64,6 +65,11 @@ struct Ends {
     incoming: mpsc::Sender<Heard>,
 }
 
+/// A meter's clock may be wrong, so it goes by the CA's roots alone.
+pub(crate) fn dialer(trust: Trust<'_>) -> Dialer {
+    Dialer::trusting_any(trust.sets().map(|keys| keys.x509_root)).ignoring_expiry()
+}
+
 /// An open transport.
 pub(crate) struct Wire {
     pub(crate) address: String,
@@ -82,7 +88,7 @@ impl Wire {
         transport: &Transport,
         baud: u32,
         address: &str,
-        trust: &Trust,
+        trust: Trust<'_>,
         subscribes: bool,
     ) -> Self {
         let ((outgoing, to_send), (received, incoming)) = (mpsc::channel(1), mpsc::channel(64));
@@ -97,7 +103,7 @@ impl Wire {
             Transport::Grpc => task.spawn(grpc::carry(
                 ends,
                 address.to_owned(),
-                trust.clone(),
+                dialer(trust),
                 subscribes,
             )),
             Transport::Udp => task.spawn(udp::carry(ends, address.to_owned())),
