@@ -1,5 +1,6 @@
 //! Readings reach the right provider, once each, whatever is down.
 
+use std::process::Stdio;
 use std::time::Duration;
 
 use gridseal_api::v1::reading_service_client::ReadingServiceClient;
@@ -7,6 +8,7 @@ use gridseal_api::v1::{ListReadingsRequest, Role};
 use gridseal_meter::{Agent, Settings, Until};
 use gridseal_protocol::reading::{Quantity, Reading};
 use serde_json::json;
+use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio_util::sync::CancellationToken;
 
 use crate::support::{GRIDSEAL, PATIENCE, Program, Radio, System, column, eventually};
@@ -368,4 +370,22 @@ async fn every_station_serves_every_suite_in_frames_of_the_stated_sizes() {
             system.summary_at(&name, 1).await;
         }
     }
+}
+
+#[tokio::test]
+async fn a_starting_agent_waits_for_whoever_looks_into_its_store() {
+    let system = System::start().await;
+    let meter = system.meter("m", "").await;
+    let mut look = Some(Agent::open(&meter.dir, Settings::default()).unwrap());
+    let mut run = meter.command(&format!(
+        "run --once --log debug --timeout {}",
+        PATIENCE.as_secs()
+    ));
+    run.0.stderr(Stdio::piped());
+    let mut run = run.spawn();
+    let mut log = BufReader::new(run.child.stderr.take().unwrap()).lines();
+    while let Some(line) = log.next_line().await.unwrap() {
+        look.take_if(|_| line.contains("let go of the store"));
+    }
+    assert!(run.child.wait().await.unwrap().success());
 }

@@ -87,18 +87,18 @@ message! {
 
 message! {
     pub(crate) struct Trust {
-        1 => x509_root: Vec<u8>,
-        2 => issuing_key: Vec<u8>,
-        3 => revocation_key: Vec<u8>,
+        1 => pub(crate) x509_root: Vec<u8>,
+        2 => pub(crate) issuing_key: Vec<u8>,
+        3 => pub(crate) revocation_key: Vec<u8>,
         4 => pub(crate) grace_seconds: u64,
-        40 => key_set: u32,
-        41 => next: Option<KeySet>,
-        42 => next_is_active: bool,
+        40 => pub(crate) key_set: u32,
+        41 => pub(crate) next: Option<KeySet>,
+        42 => pub(crate) next_is_active: bool,
     }
 }
 
 message! {
-    struct KeySet {
+    pub(crate) struct KeySet {
         1 => number: u32,
         2 => x509_root: Vec<u8>,
         3 => issuing_key: Vec<u8>,

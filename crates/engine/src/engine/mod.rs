@@ -1,6 +1,8 @@
 //! The engine as its host sees it. `acks` is what it does with a frame.
 
 mod acks;
+#[cfg(test)]
+mod tests;
 
 use alloc::vec::Vec;
 use core::time::Duration;
