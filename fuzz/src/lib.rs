@@ -7,12 +7,9 @@
 mod file_targets;
 #[path = "../../crates/ports/tests/ports/frames.rs"]
 mod frames;
-// By path, since its crate would bring in an async runtime and TLS.
-#[path = "../../crates/serial/src/framing.rs"]
-mod framing;
 #[path = "../../crates/protocol/tests/protocol/home.rs"]
 mod home;
-#[path = "../../crates/serial/tests/framing/target.rs"]
+#[path = "../../crates/framing/tests/framing/target.rs"]
 mod line;
 #[path = "../../crates/formats/tests/formats/pack.rs"]
 mod pack;

@@ -37,6 +37,7 @@ mod polls;
 mod ports;
 mod postgres;
 mod profiles;
+mod provisioning;
 mod queues;
 mod radio;
 mod readings;

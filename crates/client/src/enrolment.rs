@@ -35,12 +35,17 @@ pub async fn enroll(
     keys: &NewKeys,
     rest: EnrollRequest,
 ) -> Result<EnrollResponse> {
+    let keys = Some(keys.requests(&hash_secret(&token.secret))?);
+    enroll_with(token, EnrollRequest { keys, ..rest }).await
+}
+
+/// Like [`enroll`], for keys that are held elsewhere. `rest` has their requests.
+pub async fn enroll_with(token: &JoinToken, rest: EnrollRequest) -> Result<EnrollResponse> {
     let issuer = Target::issuer_of(token.role(), &token.address);
     let token = &secret::complete(token, &issuer).await?;
     let channel = Dialer::for_token(token).connect(&issuer).await?;
     let mut request = tonic::Request::new(EnrollRequest {
         secret: token.secret.clone(),
-        keys: Some(keys.requests(&hash_secret(&token.secret))?),
         follows_rotation: true,
         ..rest
     });

@@ -10,7 +10,7 @@ pub mod tls;
 mod token;
 
 pub use dial::{Dialer, Target};
-pub use enrolment::{enroll, enroll_from, finish_enrolment, keep_trying};
+pub use enrolment::{enroll, enroll_from, enroll_with, finish_enrolment, keep_trying};
 pub use keys::{NewKeys, renewal_due};
 pub use peer::{Peer, spiffe_uri};
 pub use secret::JoinSecret;

@@ -15,6 +15,7 @@ use crate::enrolment;
 use crate::han;
 use crate::input::{InputOptions, Inspect, Surroundings};
 use crate::join::JoinOptions;
+use crate::provision;
 use crate::status;
 
 /// Each waits for the store's lock for 2 seconds.
@@ -37,6 +38,11 @@ enum Command {
         #[arg(long)]
         replace: bool,
     },
+    /// Enrol a microcontroller over a serial cable; its private key never leaves it
+    #[command(
+        after_help = "Example:\n  gridseal-meter provision --port /dev/ttyUSB0 --token \"$(gridseal meter add flat-1)\""
+    )]
+    Provision(provision::Command),
     /// Send readings and carry out commands
     #[command(
         after_help = "Example:\n  gridseal-meter run --dir meter --input readings.csv --timezone Europe/London --once"
@@ -118,6 +124,7 @@ async fn execute(command: Command) -> Result<()> {
             );
             Ok(())
         }
+        Command::Provision(command) => command.run().await,
         Command::Completions(options) => options.print::<Command>(),
         Command::Run(options) => run(*options).await,
         Command::Han(command) => command.execute().await,

@@ -16,6 +16,7 @@ pub mod han;
 mod input;
 mod join;
 mod outbox;
+mod provision;
 mod status;
 mod storage;
 mod transport;

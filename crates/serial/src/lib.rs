@@ -1,6 +1,5 @@
 //! Frames over the serial port of a radio modem in transparent mode. Both ends of a line use this.
 
-pub mod framing;
 mod radio;
 
 use std::convert::Infallible;
@@ -8,6 +7,7 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
+pub use gridseal_framing as framing;
 use gridseal_process::Backoff;
 use serial2_tokio::SerialPort;
 use tokio::sync::mpsc;

@@ -1,8 +1,7 @@
 //! What must hold for any bytes on a line. The property test and `fuzz/` share it.
 
+use gridseal_framing::{Decoder, MAX_ENCODED, encode};
 use gridseal_protocol::frame::MAX_FRAME;
-
-use crate::framing::{Decoder, MAX_ENCODED, encode};
 
 pub(crate) fn decode(decoder: &mut Decoder, line: &[u8]) -> Vec<Vec<u8>> {
     line.iter().filter_map(|byte| decoder.push(*byte)).collect()

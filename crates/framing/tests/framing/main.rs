@@ -2,8 +2,8 @@
 
 mod target;
 
+use gridseal_framing::{Decoder, encode};
 use gridseal_protocol::frame::MAX_FRAME;
-use gridseal_serial::framing::{self, Decoder, encode};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 

@@ -1,6 +1,12 @@
 //! A frame on a line is `00 | COBS(frame) | 00`. It needs no checksum, since every frame carries a
 //! MAC, and no address, which would let a listener follow a meter.
 
+#![no_std]
+
+extern crate alloc;
+
+use alloc::vec::Vec;
+
 use gridseal_protocol::frame::MAX_FRAME;
 
 const DELIMITER: u8 = 0;
