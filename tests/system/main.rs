@@ -21,6 +21,7 @@ mod examples;
 mod exports;
 mod faults;
 mod field;
+mod firmware;
 mod floods;
 mod frames;
 mod han;

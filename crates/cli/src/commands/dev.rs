@@ -18,11 +18,18 @@ pub(crate) struct Options {
     /// The first of five ports, or 0 for any free ones. A directory keeps the ports of its first start
     #[arg(long, default_value_t = 7400, value_name = "PORT")]
     base_port: u16,
+    /// Have the gateway also serve the meters behind the radio modem at this serial port
+    #[arg(long, value_name = "PATH")]
+    serial: Option<String>,
 }
 
 pub(crate) async fn run(options: Options) -> Result<()> {
     let shutdown = gridseal_process::shutdown_signal()?;
     let mut cluster = Cluster::plan(&std::env::current_exe()?, &options.dir, options.base_port)?;
+    if let Some(port) = options.serial {
+        let variable = "gateway/GRIDSEAL_SERIAL".to_owned();
+        cluster.environment.push((variable, port));
+    }
     let outcome = shutdown.run_until_cancelled(supervise(&mut cluster)).await;
     cluster.stop().await;
     outcome.unwrap_or(Ok(()))
