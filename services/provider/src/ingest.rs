@@ -58,17 +58,14 @@ impl gridseal_link::Intake for Provider {
             let claim = Claim::Owners(share.clone());
             (self.store()).write_claiming(claim, move |txn| ingest.share(txn, &share))
         };
-        let (mut refused, mut round_trips) = (Ok(Vec::new()), 0);
+        let (mut refused, mut round_trips) = (Vec::new(), 0);
         for written in join_all(shares.map(store_share)).await {
-            let outcome = written.map(|written| {
-                round_trips = round_trips.max(written.round_trips);
-                written.value.readings.record();
-                self.mailbox.receipts.send(from, written.value.receipts);
-                written.value.refused
-            });
-            refused = refused.and_then(|earlier| Ok([earlier, outcome?].concat()));
+            let written = written?;
+            round_trips = round_trips.max(written.round_trips);
+            written.value.readings.record();
+            self.mailbox.receipts.send(from, written.value.receipts);
+            refused.extend(written.value.refused);
         }
-        let refused = refused?;
         tracing::debug!(meters = meters.len(), round_trips, "stored a batch");
         Ok(refused)
     }
