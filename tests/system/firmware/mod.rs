@@ -72,8 +72,10 @@ fn check_memory(board: &Board) {
 async fn in_every_suite_it_takes_the_time_delivers_renews_and_obeys_within_its_memory() {
     let size = Program::new("arm-none-eabi-size").arg(image());
     let size = size.succeeds().await;
-    let numbers = size.split_whitespace().filter_map(|it| it.parse().ok());
-    let code_and_data: u64 = numbers.take(2).sum::<u64>();
+    let numbers = size
+        .split_whitespace()
+        .filter_map(|it| it.parse::<u64>().ok());
+    let code_and_data: u64 = numbers.take(2).sum();
     assert!((1..=FLASH).contains(&code_and_data), "{size}");
 
     let (began, mut system, air) = (time::now(), short_lived_system().await, air());
