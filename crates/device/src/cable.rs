@@ -10,7 +10,7 @@ use gridseal_protocol::frame::MAX_FRAME;
 use crate::CRC;
 
 /// The most bytes in a [`Question::Part`].
-pub const MAX_PART: usize = MAX_FRAME - 10;
+pub const MAX_PART: usize = MAX_FRAME - 13;
 /// The longest enrolment that a device takes.
 pub const MAX_ENROLMENT: usize = 3072;
 
@@ -62,7 +62,7 @@ pub enum Refusal {
 
 impl<'a> Question<'a> {
     /// The frame, which is yet to be [framed](gridseal_framing::encode).
-    pub fn encode(&self, id: u8) -> Vec<u8> {
+    pub fn encode(&self, id: u32) -> Vec<u8> {
         match *self {
             Self::Key(token_hash) => frame(id, KEY, &[token_hash]),
             Self::Part {
@@ -78,7 +78,7 @@ impl<'a> Question<'a> {
     }
 
     /// The id and the question in a frame, unless it is damaged or something else.
-    pub fn decode(frame: &'a [u8]) -> Option<(u8, Self)> {
+    pub fn decode(frame: &'a [u8]) -> Option<(u32, Self)> {
         let (id, kind, body) = checked(frame)?;
         let question = match (kind, body) {
             (KEY, _) => Self::Key(body.try_into().ok()?),
@@ -95,7 +95,7 @@ impl<'a> Question<'a> {
 
 impl Answer {
     /// The frame, which is yet to be [framed](gridseal_framing::encode).
-    pub fn encode(&self, id: u8) -> Vec<u8> {
+    pub fn encode(&self, id: u32) -> Vec<u8> {
         match self {
             Self::Request(request) => frame(id, REQUEST, &[request]),
             Self::Taken => frame(id, TAKEN, &[]),
@@ -105,7 +105,7 @@ impl Answer {
     }
 
     /// The id and the answer in a frame, unless it is damaged or something else.
-    pub fn decode(frame: &[u8]) -> Option<(u8, Self)> {
+    pub fn decode(frame: &[u8]) -> Option<(u32, Self)> {
         let (id, kind, body) = checked(frame)?;
         let answer = match (kind, body) {
             (REQUEST, _) => Self::Request(body.to_vec()),
@@ -121,15 +121,17 @@ impl Answer {
     }
 }
 
-fn frame(id: u8, kind: u8, body: &[&[u8]]) -> Vec<u8> {
-    let mut frame = alloc::vec![kind, id];
+fn frame(id: u32, kind: u8, body: &[&[u8]]) -> Vec<u8> {
+    let mut frame = alloc::vec![kind];
+    frame.extend(id.to_be_bytes());
     body.iter().for_each(|field| frame.extend_from_slice(field));
     frame.extend(CRC.checksum(&frame).to_be_bytes());
     frame
 }
 
-fn checked(frame: &[u8]) -> Option<(u8, u8, &[u8])> {
+fn checked(frame: &[u8]) -> Option<(u32, u8, &[u8])> {
     let (said, sum) = frame.split_last_chunk()?;
-    let (&[kind, id], body) = said.split_first_chunk()?;
+    let (&[kind, id @ ..], body) = said.split_first_chunk::<5>()?;
+    let id = u32::from_be_bytes(id);
     (CRC.checksum(said) == u32::from_be_bytes(*sum)).then_some((id, kind, body))
 }

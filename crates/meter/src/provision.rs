@@ -109,8 +109,8 @@ struct Cable<'a> {
     options: &'a Command,
     outgoing: mpsc::Sender<Vec<u8>>,
     events: mpsc::Receiver<Event>,
-    /// Of the latest question, so that a late answer to an earlier one is not taken for its own.
-    id: u8,
+    /// Of the latest question, so that no answer to an earlier one, or to an earlier run, passes for its own.
+    id: u32,
 }
 
 impl Cable<'_> {

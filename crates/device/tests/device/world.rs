@@ -92,7 +92,7 @@ impl World {
     }
 
     /// The answers to `bytes` on the cable.
-    pub(crate) fn say(&mut self, bytes: &[u8]) -> Vec<(u8, Answer)> {
+    pub(crate) fn say(&mut self, bytes: &[u8]) -> Vec<(u32, Answer)> {
         self.device.board().cable_in.extend(bytes);
         let outcome = self.device.poll();
         self.has_survived(outcome);
