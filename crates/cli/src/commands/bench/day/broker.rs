@@ -125,9 +125,9 @@ fn counters(words: &[&str]) -> Option<Traffic> {
 
 /// Writes the broker's files, and gives the clients' settings.
 fn set_up_tls(dir: &Path, meter: &str) -> Result<ClientConfig> {
-    // Under one root for both, OpenSSL would send that along.
-    let (brokers, broker, broker_key) = certify("broker", &["127.0.0.1"])?;
-    let (clients, client, client_key) = certify(meter, &[])?;
+    // OpenSSL would send the clients' root along if it had the name of the broker's.
+    let (brokers, broker, broker_key) = certify("ca1", "broker", &["127.0.0.1"])?;
+    let (clients, client, client_key) = certify("ca2", meter, &[])?;
     fs::write(dir.join("clients.pem"), clients.pem())?;
     fs::write(dir.join("broker.pem"), broker.pem())?;
     fs::write(dir.join("broker.key"), broker_key.serialize_pem())?;
@@ -146,11 +146,15 @@ fn set_up_tls(dir: &Path, meter: &str) -> Result<ClientConfig> {
 }
 
 /// A new root, a certificate under it, and that certificate's key.
-fn certify(name: &str, addresses: &[&str]) -> Result<(Certificate, Certificate, KeyPair)> {
+fn certify(
+    issuer: &str,
+    name: &str,
+    addresses: &[&str],
+) -> Result<(Certificate, Certificate, KeyPair)> {
     let new_key = || KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256);
     let mut root = CertificateParams::default();
     root.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    root.distinguished_name.push(DnType::CommonName, "ca");
+    root.distinguished_name.push(DnType::CommonName, issuer);
     let root = CertifiedIssuer::self_signed(root, new_key()?)?;
 
     let addresses: Vec<_> = addresses.iter().map(ToString::to_string).collect();
