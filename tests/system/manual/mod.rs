@@ -63,8 +63,9 @@ const RUN: &[&str] = &[
     "examples/python-meter/README.md",
 ];
 
-const PAGES_LEFT: [(&str, &str); 2] = [
+const PAGES_LEFT: [(&str, &str); 3] = [
     ("docs/api.md", "deploy::api runs it"),
+    ("docs/firmware.md", ".ci/firmware runs it"),
     ("docs/performance.md", "it takes long, on a quiet machine"),
 ];
 
