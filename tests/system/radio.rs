@@ -43,7 +43,7 @@ async fn a_day_and_the_time_cross_six_seconds_of_round_trip_in_twenty_frames() {
         let meter = system.meter(name, "").await;
         let near = UdpSocket::bind("127.0.0.1:0").await.unwrap();
         let flags = format!(
-            "--transport udp --station-address {}",
+            "--timeout 170 --transport udp --station-address {}",
             near.local_addr().unwrap()
         );
         let (frames, mut relay) = (Arc::new(AtomicUsize::new(0)), JoinSet::new());
@@ -80,7 +80,10 @@ async fn a_gateway_keeps_to_its_duty_cycle_and_to_a_meters_limit_on_acks() {
         "--radio-only --max-ack 40 --transport serial:{}",
         ports[1].path.display()
     );
-    meter.send(0..48, &flags).succeeds().await;
+    let send = meter.send(0..48, &flags);
+    send.words("--duty-cycle 10% --radio-bit-rate 80000")
+        .succeeds()
+        .await;
     let greedy = meter.command("run --poll-interval 10ms --log error");
     let greedy = greedy.words(&flags).spawn();
     let airtime = Airtime::new(80_000, Duration::ZERO, 100).unwrap();
