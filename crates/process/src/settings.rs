@@ -93,9 +93,11 @@ fn with_defaults(mut command: Command, path: &Path) -> Result<Command> {
         });
         let id = arg.get_id().clone();
         command = command.mut_arg(id, |arg| {
+            // clap allows this only for a flag that takes a value.
+            let hides = arg.get_action().takes_values();
             arg.required(false)
                 .default_values(texts)
-                .hide_default_value(true)
+                .hide_default_value(hides)
         });
     }
     Ok(command)
