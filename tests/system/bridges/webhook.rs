@@ -14,6 +14,7 @@ use sha2::Sha256;
 use tokio::net::TcpListener;
 
 use super::{Bridge, half_hours, has_all};
+use crate::commands::with_program;
 use crate::support::{System, eventually, free_address, http};
 
 const KEY: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
@@ -173,10 +174,12 @@ async fn alarms_and_results_come_after_a_stop_and_only_new_leaves_the_past_out()
     let mut bridge = Bridge::start(&system, &words);
     bridge.says("following the provider").await;
     bridge.kill().await;
-    system.cli("command send m disconnect").succeeds().await;
     meter.command("alarm power-lost").succeeds().await;
     meter.send(3..5, "").succeeds().await;
-    let _agent = meter.command("run --log error").spawn();
+    let flags = with_program(&system);
+    let _agent = meter.command("run --log error").words(&flags).spawn();
+    let disconnect = system.cli("command send m disconnect --wait");
+    disconnect.succeeds().await;
 
     let _bridge = Bridge::start(&system, &words);
     receiver.gets("m", 3..5).await;

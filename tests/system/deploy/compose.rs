@@ -22,8 +22,13 @@ fn container(service: &str) -> String {
 
 /// Podman has no timer for health checks without systemd, so this runs them.
 async fn up(containers: &Containers) {
-    compose(containers, "up --detach").succeeds().await;
     let file = &yaml(&repository("deploy/compose.yaml")).await[0];
+    // This podman-compose knows no profiles, and would start everything.
+    let services = file["services"].as_object().unwrap().iter();
+    let usual = services.filter(|(_, service)| service.get("profiles").is_none());
+    let mut up = compose(containers, "up --detach");
+    up.0.args(usual.map(|(name, _)| name));
+    up.succeeds().await;
     for service in SERVICES {
         let check = items(&file["services"][service]["healthcheck"]["test"]);
         assert_eq!(check[0], "CMD");
