@@ -13,7 +13,8 @@ use gridseal_protocol::meter::{EARLIEST, Timing};
 use gridseal_protocol::payload::{Alarm, AlarmKind};
 use gridseal_protocol::reading::{Origin, Reading};
 
-use crate::cable::{Answer, Question};
+use crate::airtime::{self, Spent};
+use crate::cable::{Answer, Question, Refusal};
 use crate::error::{Error, Result};
 use crate::hardware::Random;
 use crate::provisioning::{self, Provisioning};
@@ -80,6 +81,7 @@ pub struct Device<F: Flash, B> {
     board: B,
     config: Config,
     cable: Decoder,
+    spent: Spent,
     /// No alarm in the flash waits for the time.
     has_dated_alarms: bool,
     /// After a failure, until when it rests, and for how long that is.
@@ -89,7 +91,7 @@ pub struct Device<F: Flash, B> {
 fn now(clock: &impl Clock) -> Now {
     Now {
         unix: clock.unix().unwrap_or(0),
-        monotonic: clock.uptime(),
+        monotonic: clock.uptime() + airtime::MEMORY,
     }
 }
 
@@ -114,6 +116,7 @@ impl<F: Flash, B: Board> Device<F, B> {
             board,
             config,
             cable: Decoder::default(),
+            spent: Spent::default(),
             has_dated_alarms: false,
             pause: None,
         };
@@ -132,7 +135,8 @@ impl<F: Flash, B: Board> Device<F, B> {
                 Err(error) => State::Stopped(error.into()),
             };
         }
-        self.state.engine().map(drop)
+        self.spent = Spent::restore(self.state.engine()?)?;
+        Ok(())
     }
 
     /// Stores all of `readings` or none. Once it has, no power cut loses them.
@@ -147,10 +151,13 @@ impl<F: Flash, B: Board> Device<F, B> {
     }
 
     /// Stores an alarm, which goes ahead of any backlog. The flash has room for some when it has none
-    /// for readings. Without the time, the alarm waits for it, and counts as one with others of its kind.
+    /// for readings, but not for a flood of them that no receipt has confirmed.
+    /// Without the time, the alarm waits for it, and counts as one with others of its kind.
     pub fn raise(&mut self, kind: AlarmKind) -> Result<()> {
         let (time, engine) = (self.time(), self.state.engine()?);
-        if engine.storage().spare_for_alarms() == 0 {
+        let unconfirmed = engine.backlog()?.unconfirmed.unwrap_or(0);
+        let log = engine.storage();
+        if log.spare_for_alarms() == 0 || unconfirmed >= log.max_unconfirmed() {
             return Err(Error::Full);
         }
         match time {
@@ -194,7 +201,12 @@ impl<F: Flash, B: Board> Device<F, B> {
             if let Some(frame) = self.cable.push(byte)
                 && let Some((id, question)) = Question::decode(&frame)
             {
-                let answer = self.answer(question)?;
+                let mut answer = self.answer(question)?;
+                if matches!(answer, Answer::Request(_) | Answer::Provisioned(_))
+                    && self.state.log().and_then(Log::make_firm).is_err()
+                {
+                    answer = Answer::Refused(Refusal::Flash);
+                }
                 self.board.write(&encode(&answer.encode(id)));
             }
         }
@@ -237,7 +249,14 @@ impl<F: Flash, B: Board> Device<F, B> {
             alarms::release(engine, time)?;
             self.has_dated_alarms = true;
         }
-        if let Some(frame) = engine.poll_transmit(now(board), &mut Random(board))? {
+        let now = now(board);
+        let frame = engine.poll_transmit(now, &mut Random(board))?;
+        self.spent.keep(engine, now.monotonic)?;
+        if let Some(frame) = frame {
+            // No sooner, so that resets with no station in reach need not wear the flash.
+            if engine.courier().client().has_session() {
+                engine.storage().make_firm()?;
+            }
             board.send(&frame, engine.courier().is_at_standby());
         }
         Ok(())
@@ -246,6 +265,7 @@ impl<F: Flash, B: Board> Device<F, B> {
     /// The uptime by which to [poll](Device::poll) again. A device that is not provisioned has none.
     pub fn deadline(&self) -> Option<Duration> {
         let deadline = self.state.running()?.deadline(now(&self.board));
+        let deadline = deadline.saturating_sub(airtime::MEMORY);
         Some(self.pause.map_or(deadline, |(end, _)| end))
     }
 
@@ -282,6 +302,13 @@ impl<F: Flash> State<F> {
             Self::Blank(..) => Err(Error::NotProvisioned),
             Self::Running(engine) => Ok(engine),
             Self::Stopped(error) => Err(*error),
+        }
+    }
+
+    fn log(&mut self) -> Result<&mut Log<F>> {
+        match self {
+            Self::Blank(log, _) => Ok(log),
+            _ => Ok(self.engine()?.storage()),
         }
     }
 

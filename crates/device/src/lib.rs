@@ -10,6 +10,7 @@
 
 extern crate alloc;
 
+mod airtime;
 mod alarms;
 pub mod cable;
 mod device;

@@ -7,6 +7,7 @@ use gridseal_engine::{Error, Limits, Result, Room, Storage, Table, Tables};
 use crate::{Flash, Log};
 
 /// The device's own tables, far above the engine's.
+pub(crate) const AIRTIME: u8 = 13;
 pub(crate) const UNDATED_ALARMS: u8 = 14;
 pub(crate) const PROVISIONING: u8 = 15;
 
@@ -22,12 +23,20 @@ impl<F: Flash> Log<F> {
         Limits {
             outbox_bytes: u64::MAX,
             journal_bytes: self.journal_bytes().into(),
+            // Until its commit a batch is there twice, which a small flash must have room for.
+            batch: Limits::SMALL.batch.min(self.capacity() as usize / 1000),
             ..Limits::SMALL
         }
     }
 
     fn journal_bytes(&self) -> u32 {
         self.capacity() / 8
+    }
+
+    /// Alarms enter the journal past its size, and leave it only along with a later commit. Past so
+    /// many unconfirmed items they are refused, or they would shut out the readings that bring one.
+    pub(crate) fn max_unconfirmed(&self) -> u32 {
+        self.journal_bytes() / 24
     }
 
     /// How many more bytes new readings may take.

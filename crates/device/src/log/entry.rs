@@ -9,7 +9,7 @@ use alloc::vec::Vec;
 
 use super::ring::{MAX_WORD, Place, Ring};
 use crate::error::{Error, Result};
-use crate::{CRC, Flash};
+use crate::{CRC, Fault, Flash};
 
 pub(super) const TABLES: usize = 16;
 const MAX_KEY: usize = gridseal_engine::MAX_KEY;
@@ -136,7 +136,9 @@ impl<F: Flash> Ring<F> {
         }
         let (mut digest, mut chunk) = (CRC.digest(), [0; MAX_WORD]);
         digest.update(place.salt(entry.address).as_flattened());
-        for offset in (0..entry.sum_offset()).step_by(MAX_WORD) {
+        // Not read again, since bits that a cut has left weak may read otherwise each time.
+        digest.update(&entry.head());
+        for offset in (HEAD as u32..entry.sum_offset()).step_by(MAX_WORD) {
             let part = &mut chunk[..MAX_WORD.min((entry.sum_offset() - offset) as usize)];
             self.read(place, entry.address + offset, part)?;
             digest.update(part);
@@ -184,7 +186,13 @@ impl<F: Flash> Ring<F> {
             }
         }
         writer.push(self, &digest.finalize().to_be_bytes())?;
-        writer.flush(self)
+        writer.flush(self)?;
+        // A worn page can take a write and not hold it.
+        let has_held = match self.entry(place, entry.address)? {
+            Some(written) => self.is_whole(place, &written)?,
+            None => false,
+        };
+        self.change(|_| has_held.then_some(()).ok_or(Fault))
     }
 }
 

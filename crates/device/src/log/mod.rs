@@ -28,6 +28,8 @@ pub struct Log<F> {
     pending: View,
     /// Whether the words beyond `pending` are known to be unwritten.
     can_append: bool,
+    /// It has written a log since the reset, so none of its bits were left weak by a cut.
+    is_firm: bool,
     /// Once a write has failed, so does the rest of its transaction.
     failure: Option<Error>,
 }
@@ -45,6 +47,7 @@ impl<F: Flash> Log<F> {
             committed,
             pending: committed,
             can_append: false,
+            is_firm: false,
             failure: None,
         })
     }
@@ -57,6 +60,12 @@ impl<F: Flash> Log<F> {
     /// How many bytes the rows take.
     pub fn used(&self) -> u32 {
         self.committed.used
+    }
+
+    /// A commit that was cut at its very end can read as whole now, and as undone after the next
+    /// reset. So this comes before the world is told anything that rests on the rows.
+    pub(crate) fn make_firm(&mut self) -> Result<()> {
+        if self.is_firm { Ok(()) } else { self.compact() }
     }
 
     /// Commits what `change` puts and deletes, unless it fails.
@@ -148,10 +157,14 @@ impl<F: Flash> Log<F> {
                 copy(ring, &mut new, row)?;
             }
         }
+        // Damage to a link or a key hides rows, and the new log would keep no trace of that.
+        if new.end != committed.used {
+            return Err(Error::Damaged);
+        }
         new.used = new.end;
         write(ring, &mut new, Entry::COMMIT, Value::Given(&[]))?;
         ring.put_label(new.place)?;
-        self.committed = new;
+        (self.committed, self.is_firm) = (new, true);
 
         let mut address = committed.end;
         while address < pending.end {
@@ -201,7 +214,9 @@ fn recover(ring: &Ring<impl Flash>, mut view: View) -> Result<View> {
         }
     }
     // No power cut leaves a commit behind a broken entry. Going on without it could repeat a command.
-    for address in (view.end..ring.capacity()).step_by(ring.padded(1) as usize) {
+    // The broken one is not read again: it may be a commit with weak bits.
+    let word = ring.padded(1);
+    for address in (view.end + word..ring.capacity()).step_by(word as usize) {
         if let Some(entry) = ring.entry(view.place, address)?
             && entry.is_like_commit()
             && ring.is_whole(view.place, &entry)?

@@ -168,7 +168,7 @@ impl<F: Flash> Ring<F> {
         Ok(())
     }
 
-    fn change(
+    pub(super) fn change(
         &mut self,
         change: impl FnOnce(&mut F) -> core::result::Result<(), crate::Fault>,
     ) -> Result<()> {

@@ -1,4 +1,4 @@
-//! A board with no calendar clock, whose radio, cable and switch are queues.
+//! A board whose radio, cable and switch are queues.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -11,6 +11,8 @@ use rand::{Rng, SeedableRng};
 
 pub(crate) struct TestBoard {
     pub(crate) uptime: Duration,
+    /// The Unix time of its reset, if it has a calendar clock.
+    pub(crate) started: Option<u64>,
     pub(crate) heard: VecDeque<Vec<u8>>,
     pub(crate) sent: Vec<Vec<u8>>,
     pub(crate) acted: Vec<Body>,
@@ -23,6 +25,7 @@ impl TestBoard {
     pub(crate) fn new(seed: u64) -> Self {
         Self {
             uptime: Duration::ZERO,
+            started: None,
             heard: VecDeque::new(),
             sent: Vec::new(),
             acted: Vec::new(),
@@ -45,7 +48,7 @@ impl Clock for TestBoard {
     }
 
     fn unix(&self) -> Option<u64> {
-        None
+        Some(self.started? + self.uptime.as_secs())
     }
 }
 

@@ -92,6 +92,73 @@ fn a_full_flash_refuses_readings_and_still_renews_obeys_and_drains() {
 }
 
 #[test]
+fn the_smallest_flash_drains_when_it_is_full_of_the_longest_payloads() {
+    let flash = SimulatedFlash::new(1024, 60, 8, 1);
+    let mut world = World::on(flash, Suite::Laka, quiet(), 1);
+    world.provision().unwrap();
+    let mut time = START as u32;
+    for _ in 0..2 {
+        loop {
+            let readings = [(); 12].map(|()| {
+                time += 900;
+                let value = world.rng.random_range(0..1 << 53);
+                Reading::interval(Quantity::Import, time, 900, value)
+            });
+            if world.device.record(&readings) == Err(Error::Full) {
+                break;
+            }
+            (world.accepted).extend(readings.map(|it| (it.time, it.value)));
+        }
+        world.run_until(DAY, World::is_done);
+        world.run_for(2 * HOUR);
+        assert!(world.device.status().free_bytes > 0);
+    }
+}
+
+#[test]
+fn a_flood_of_alarms_does_not_shut_readings_out() {
+    let mut world = World::new(Suite::Peas, quiet(), 1);
+    world.run_for(HOUR);
+    world.air.loss = 1.0;
+    while world.device.raise(AlarmKind::TAMPER).is_ok() {
+        world.device.poll().unwrap();
+    }
+    world.air.loss = 0.0;
+    world.run_for(3 * HOUR);
+    assert!(world.record());
+    world.run_until(HOUR, World::is_done);
+    world.device.raise(AlarmKind::TAMPER).unwrap();
+}
+
+#[test]
+fn a_commit_that_fades_takes_back_nothing_that_the_world_was_told() {
+    // With a calendar clock it raises no alarm at a start, and so has no other cause to write.
+    let reset = |world: &mut World| {
+        world.reset();
+        world.device.board().started = Some(world.unix());
+    };
+    let mut world = World::blank(Suite::Peas, quiet(), 1);
+    world.device.board().started = Some(START);
+    world.provision().unwrap();
+    let weak = world.flash.chip().written_to - 1;
+    reset(&mut world);
+    world.provision().unwrap();
+    world.flash.chip().bytes[weak] ^= 1;
+    reset(&mut world);
+    assert!(world.device.status().is_provisioned);
+
+    assert!(world.record());
+    let weak = world.flash.chip().written_to - 1;
+    reset(&mut world);
+    world.run_until(HOUR, World::is_done);
+    world.flash.chip().bytes[weak] ^= 1;
+    reset(&mut world);
+    assert!(world.record());
+    reset(&mut world);
+    world.run_until(DAY, World::is_done);
+}
+
+#[test]
 fn an_alarm_from_before_the_time_is_known_gets_the_time_and_arrives_once() {
     for steps in 0.. {
         let mut world = World::new(Suite::Peas, quiet(), 1);

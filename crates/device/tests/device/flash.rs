@@ -18,6 +18,12 @@ pub(crate) struct Chip {
     /// So many writes and erases succeed, and the next is cut.
     pub(crate) steps_left: Option<u32>,
     pub(crate) is_off: bool,
+    /// The lowest bit at this address is wrong in those of the next reads that the bits of the number name.
+    pub(crate) weak: Option<(usize, u32)>,
+    /// A write leaves the byte at this address as it is, and succeeds.
+    pub(crate) worn: Option<usize>,
+    /// Where the latest write ended.
+    pub(crate) written_to: usize,
     seed: u64,
 }
 
@@ -70,6 +76,9 @@ impl SimulatedFlash {
             erases: vec![0; pages as usize],
             steps_left: None,
             is_off: false,
+            weak: None,
+            worn: None,
+            written_to: 0,
             seed: rng.random::<u32>().into(),
         })))
     }
@@ -96,8 +105,14 @@ impl Flash for SimulatedFlash {
     }
 
     fn read(&self, address: u32, into: &mut [u8]) -> Result<(), Fault> {
-        let chip = self.chip();
+        let mut chip = self.chip();
         into.copy_from_slice(&chip.bytes[address as usize..][..into.len()]);
+        if let Some((weak, wrong)) = &mut chip.weak
+            && let Some(byte) = into.get_mut(weak.wrapping_sub(address as usize))
+        {
+            *byte ^= *wrong as u8 & 1;
+            *wrong >>= 1;
+        }
         if chip.is_off { Err(Fault) } else { Ok(()) }
     }
 
@@ -110,7 +125,12 @@ impl Flash for SimulatedFlash {
         assert_eq!(address / page_size, (address + length - 1) / page_size);
         let words = &chip.is_fresh[(address / word) as usize..][..(length / word) as usize];
         assert!(!words.contains(&false), "{address} is not freshly erased");
-        chip.change(address as usize, bytes, false)
+        chip.written_to = (address + length) as usize;
+        chip.change(address as usize, bytes, false)?;
+        if let Some(worn) = chip.worn {
+            chip.bytes[worn] = 0xff;
+        }
+        Ok(())
     }
 
     fn erase(&mut self, page: u32) -> Result<(), Fault> {

@@ -181,6 +181,65 @@ fn damage_never_passes_for_an_earlier_state() {
 }
 
 #[test]
+fn damage_after_the_start_is_not_copied_into_a_new_log() {
+    let flash = SimulatedFlash::new(512, 4, 4, 1);
+    let mut log = reopened(&flash);
+    for number in 0..12 {
+        commit(&mut log, &[put(number % 4, number.into())]).unwrap();
+    }
+    let expected = after(&rows(&mut log), &[put(200, 1)]);
+    let mut refused = 0;
+    for bit in 0..8 * 512 {
+        let damaged = flash.copy();
+        let mut log = reopened(&damaged);
+        damaged.chip().bytes[bit / 8] ^= 1 << (bit % 8);
+        match commit(&mut log, &[put(200, 1)]) {
+            Ok(()) => assert_eq!(rows(&mut reopened(&damaged)), expected, "{bit}"),
+            Err(_) => refused += 1,
+        }
+    }
+    assert!(refused > 100, "{refused}");
+}
+
+#[test]
+fn a_commit_whose_bits_are_weak_is_whole_or_undone() {
+    let flash = SimulatedFlash::new(512, 4, 4, 1);
+    let mut log = reopened(&flash);
+    let states = [1, 2].map(|key| {
+        commit(&mut log, &[put(key, 10)]).unwrap();
+        (log.used(), rows(&mut log))
+    });
+    let end = flash.chip().written_to;
+    for address in end - 12..end {
+        for wrong in 0..16 {
+            flash.chip().weak = Some((address, wrong));
+            let mut log = reopened(&flash);
+            let found = (log.used(), rows(&mut log));
+            assert!(states.contains(&found), "{address} {wrong}");
+        }
+    }
+}
+
+#[test]
+fn a_write_that_does_not_hold_is_not_taken_for_stored() {
+    let mut refused = 0;
+    for worn in 0..2048 {
+        let (flash, mut expected) = (SimulatedFlash::new(512, 4, 4, 1), Rows::new());
+        flash.chip().worn = Some(worn);
+        let mut log = reopened(&flash);
+        for changes in (0..30).map(|number| [put(number % 4, 20 + usize::from(number))]) {
+            if commit(&mut log, &changes).is_err() {
+                refused += 1;
+                break;
+            }
+            expected = after(&expected, &changes);
+        }
+        assert_eq!(rows(&mut reopened(&flash)), expected, "{worn}");
+    }
+    assert!(refused > 100, "{refused}");
+}
+
+#[test]
 fn a_newer_format_and_another_shape_are_refused() {
     let flash = SimulatedFlash::new(512, 16, 4, 1);
     commit(&mut reopened(&flash), &[put(1, 1)]).unwrap();

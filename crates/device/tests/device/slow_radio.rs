@@ -58,3 +58,22 @@ fn an_outage_and_the_backlog_of_a_week_stay_within_it_only_by_the_budget() {
         assert_eq!(busiest <= ONE_PERCENT, has_budget, "{busiest:?}");
     }
 }
+
+#[test]
+fn a_board_that_keeps_resetting_stays_within_it_and_still_delivers() {
+    let mut world = lossy(Suite::Peas, true);
+    assert!((0..672).all(|_| world.record()));
+    for _ in 0..60 {
+        world.run_for(30);
+        world.reset();
+    }
+    // No run is long enough to outlast a frame's hour by itself.
+    let end = world.unix() + DAY;
+    while !world.is_done() {
+        assert!(world.unix() < end, "{}", world.services.readings.len());
+        world.run_for(3000);
+        world.reset();
+    }
+    let busiest = world.air.busiest_hour();
+    assert!(busiest <= ONE_PERCENT, "{busiest:?}");
+}

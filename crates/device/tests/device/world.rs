@@ -46,10 +46,16 @@ pub(crate) struct World {
 impl World {
     /// The device has 128 KiB of flash, and is yet to be provisioned.
     pub(crate) fn blank(suite: Suite, settings: Settings, seed: u64) -> Self {
-        let (flash, mut rng) = (
+        Self::on(
             SimulatedFlash::new(4096, 32, 4, seed),
-            ChaCha8Rng::seed_from_u64(seed),
-        );
+            suite,
+            settings,
+            seed,
+        )
+    }
+
+    pub(crate) fn on(flash: SimulatedFlash, suite: Suite, settings: Settings, seed: u64) -> Self {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let board = TestBoard::new(rng.random());
         Self {
             device: Device::open(flash.clone(), board, settings.clone()).unwrap(),

@@ -9,6 +9,7 @@ use core::time::Duration;
 
 use gridseal_delivery::{Courier, Priority, Standing};
 use gridseal_protocol::Now;
+use gridseal_protocol::airtime::Budget;
 use gridseal_protocol::command::Body;
 use gridseal_protocol::meter::{Client, EARLIEST};
 use gridseal_protocol::payload::Alarm;
@@ -248,6 +249,11 @@ impl<S: Storage> Engine<S> {
 
     pub fn courier(&self) -> &Courier {
         &self.courier
+    }
+
+    /// As [`Courier::budget`].
+    pub fn budget(&mut self) -> Option<&mut Budget> {
+        self.courier.budget()
     }
 
     pub fn enrolment(&self) -> &Enrolment {
