@@ -21,6 +21,7 @@ pub(crate) struct Services {
     pub(crate) results: BTreeMap<u64, Outcome>,
     /// The station offers the first until it has the result.
     pub(crate) commands: VecDeque<SignedCommand>,
+    pub(crate) withholds_receipts: bool,
     station: Station<Portable>,
     relay_answer: Option<Vec<u8>>,
     signer: Credential,
@@ -40,6 +41,7 @@ impl Services {
             alarms: BTreeSet::new(),
             results: BTreeMap::new(),
             commands: VecDeque::new(),
+            withholds_receipts: false,
             station: Station::new(registry.station_keys(), Limits::default()),
             relay_answer: None,
             signer: registry.certify(Entity::Provider, Purpose::Command),
@@ -102,7 +104,9 @@ impl Services {
             self.relay_answer = Some(self.registry.answer(request, now.unix));
         }
         let has_room = message.is_none() && !record.downlink_busy;
-        let receipt = self.owed_receipt.take_if(|_| has_room);
+        let receipt = self
+            .owed_receipt
+            .take_if(|_| has_room && !self.withholds_receipts);
         let downlink = Downlink {
             message: message.as_ref().map(|message| (1, message)),
             more: self.relay_answer.is_some() || self.commands.len() > 1,

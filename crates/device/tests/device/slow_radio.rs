@@ -77,3 +77,19 @@ fn a_board_that_keeps_resetting_stays_within_it_and_still_delivers() {
     let busiest = world.air.busiest_hour();
     assert!(busiest <= ONE_PERCENT, "{busiest:?}");
 }
+
+#[test]
+fn readings_wait_for_the_first_receipt_for_as_long_as_the_radio_calls_for() {
+    // The longest frame takes 4 seconds, so the first wait is 12, and readings are held for two.
+    let mut settings = Settings::default();
+    let airtime = Airtime::new(238, Duration::ZERO, 1_000_000).unwrap();
+    settings.policy.radio.airtime = Some(airtime);
+    let mut world = World::new(Suite::Peas, settings, 1);
+    world.services.withholds_receipts = true;
+    assert!(world.record());
+    // The alarm for the clock goes just ahead of the ask.
+    world.run_until(HOUR, |world| !world.services.alarms.is_empty());
+    world.run_for(23);
+    assert!(world.services.readings.is_empty());
+    world.run_until(20, World::is_done);
+}

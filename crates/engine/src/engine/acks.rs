@@ -19,7 +19,6 @@ impl<S: Storage> Engine<S> {
         match self.courier.receive(frame, now) {
             Err(error) => self.supplies.events.push(Event::Ignored(error)),
             Ok(delivery::Event::TimeLearned { step }) => {
-                self.is_time_confirmed = true;
                 self.supplies.events.push(Event::TimeLearned { step });
                 if step.unsigned_abs() > DEFAULT_WINDOW.into() {
                     self.add_alarm(Alarm {
@@ -29,7 +28,6 @@ impl<S: Storage> Engine<S> {
                 }
             }
             Ok(delivery::Event::Connected) => {
-                self.is_time_confirmed = true;
                 self.supplies.events.push(Event::Connected);
                 if let Some(sealer) = self.supplies.outgoing.sealer() {
                     sealer.note_new_session();

@@ -38,13 +38,13 @@ pub struct Engine<S> {
     standby: standby::Memory,
     /// Nothing has happened since the journal was last read, so an idle meter reads no storage.
     is_prepared: bool,
-    is_time_confirmed: bool,
 }
 
 impl<S: Storage> Engine<S> {
     /// Goes on from where the last engine on `storage` stopped, or lost its power.
     pub fn open(mut storage: S, mut config: Config, now: Now) -> Result<Self> {
         config.limits = config.limits.at_least_one();
+        config.policy.timing = config.policy.radio.slowed(config.policy.timing);
         let enrolment = Enrolment::load(&mut storage)?;
         let commands = Commands::open(&mut storage, enrolment.trust(), config.limits.results)?;
         let (standby, stay) = standby::Memory::load(&mut storage, now.unix);
@@ -63,7 +63,6 @@ impl<S: Storage> Engine<S> {
             commands,
             standby,
             is_prepared: false,
-            is_time_confirmed: false,
         })
     }
 
@@ -207,11 +206,6 @@ impl<S: Storage> Engine<S> {
     /// The Unix time: the host's, unless the station has contradicted it.
     pub fn time(&self, now: Now) -> u64 {
         self.courier.client().time(now)
-    }
-
-    /// Whether a station has told or accepted the time. Readings should not be dated before then.
-    pub fn is_time_confirmed(&self) -> bool {
-        self.is_time_confirmed
     }
 
     /// Whether, as of the last [`Engine::poll_transmit`], there is nothing to send or to wait for.

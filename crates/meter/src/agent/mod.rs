@@ -98,19 +98,18 @@ impl Settings {
     }
 
     fn policy(&self) -> Result<Policy> {
-        let radio = Radio {
-            airtime: self.radio.airtime()?,
-            longest_ack: self.max_ack,
-        };
         Ok(Policy {
-            timing: radio.slowed(Timing {
+            timing: Timing {
                 first_wait: self.first_wait(),
                 ..Timing::default()
-            }),
+            },
             poll_interval: self.poll_interval,
             profile_interval: self.profile_interval,
             can_call_registry: !self.radio_only,
-            radio,
+            radio: Radio {
+                airtime: self.radio.airtime()?,
+                longest_ack: self.max_ack,
+            },
         })
     }
 
