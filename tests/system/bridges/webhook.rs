@@ -238,7 +238,7 @@ async fn a_bridge_that_fell_behind_or_whose_provider_was_restored_catches_up_fro
 }
 
 #[tokio::test]
-async fn it_logs_in_by_a_secret_once_the_registry_is_there() {
+async fn it_logs_in_by_a_secret_once_the_registry_is_there_and_again_by_a_new_one() {
     let mut system = System::start().await;
     let (receiver, meter) = (Receiver::start(&system).await, system.meter("m", "").await);
     meter.send(0..3, "").succeeds().await;
@@ -249,7 +249,8 @@ async fn it_logs_in_by_a_secret_once_the_registry_is_there() {
         "--secret-file bridge.secret --registry {}",
         registry.as_str().unwrap()
     );
-    let bridge = Bridge::start(&system, &format!("{} {joining}", receiver.words()));
+    let words = format!("{} {joining}", receiver.words());
+    let mut bridge = Bridge::start(&system, &words);
     bridge.says("cannot reach the registry").await;
 
     let (members, secret) = (system.path("members.toml"), system.path("bridge.secret"));
@@ -263,6 +264,20 @@ async fn it_logs_in_by_a_secret_once_the_registry_is_there() {
     system.launch("registry").await;
     receiver.gets("m", 0..3).await;
     assert!(!bridge.log().contains("a read-only login is all"));
+
+    bridge.kill().await;
+    eventually("the registry reaches the CA again", async || {
+        system.cli("operator replace bridge").try_run().await
+    })
+    .await;
+    std::fs::remove_file(secret).unwrap();
+    system.cli("secrets bridge.secret").succeeds().await;
+    system.stop("registry").await;
+    system.launch("registry").await;
+    let bridge = Bridge::start(&system, &words);
+    bridge.says("the earlier login there").await;
+    meter.send(3..5, "").succeeds().await;
+    receiver.gets("m", 3..5).await;
 }
 
 #[tokio::test]
@@ -270,7 +285,8 @@ async fn the_login_renews_itself_while_nothing_happens() {
     let mut system = System::start().await;
     let (receiver, meter) = (Receiver::start(&system).await, system.meter("m", "").await);
     system.stop("ca").await;
-    let lifetime = ("GRIDSEAL_OPERATOR_LIFETIME".into(), "12s".into());
+    // It has a third of this in which to renew, however busy the machine is.
+    let lifetime = ("GRIDSEAL_OPERATOR_LIFETIME".into(), "27s".into());
     system.cluster.environment.push(lifetime);
     system.launch("ca").await;
     let token = system

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use gridseal_api::hash_secret;
 use gridseal_api::v1::{JoinToken, Member, Role};
 use gridseal_client::{JoinSecret, Peer};
-use gridseal_process::Backoff;
+use gridseal_process::{Backoff, describe};
 use tonic::transport::Channel;
 
 use super::health::Side;
@@ -22,7 +23,7 @@ const MAX_BETWEEN_RENEWAL_CHECKS: u64 = 600;
 
 pub(super) struct Login {
     context: PathBuf,
-    /// For a context that may not be there yet.
+    /// For a context that may not be there yet, or that is to be replaced.
     token: Option<JoinToken>,
 }
 
@@ -83,12 +84,7 @@ impl Bridge {
 
     /// Lasts until something fails or the login has a new certificate.
     async fn session(&self, sink: &impl Sink, backoff: &mut Backoff) -> Result<()> {
-        let connection = match &self.login.token {
-            Some(token) if !self.login.context.exists() => {
-                Connection::login(&self.options.dir, token).await?
-            }
-            _ => Connection::open(&self.login.context).await?,
-        };
+        let connection = self.connect().await?;
         let (provider, holder) = (self.provider(&connection).await?, connection.holder());
         let session = Session {
             provider: &provider.name,
@@ -112,6 +108,26 @@ impl Bridge {
             outcome = commands::follow(&session) => outcome.context("cannot follow commands"),
             outcome = renewal => outcome,
         }
+    }
+
+    /// A new secret replaces the login, as it does a service's identity.
+    async fn connect(&self) -> Result<Connection> {
+        let (Login { context, token }, kept) = (&self.login, &self.state.cursor);
+        let Some(token) = token else {
+            return Connection::open(context).await;
+        };
+        let hash = hash_secret(&token.secret).to_vec();
+        if !context.exists() || hash != kept.get().secret_hash {
+            match Connection::login(&self.options.dir, token).await {
+                Ok(connection) => {
+                    kept.update(|cursor| cursor.secret_hash = hash)?;
+                    return Ok(connection);
+                }
+                Err(error) if !context.exists() => return Err(error),
+                Err(error) => tracing::warn!(cause = describe(&error), "keeping the present login"),
+            }
+        }
+        Connection::open(context).await
     }
 
     async fn provider(&self, connection: &Connection) -> Result<Member> {

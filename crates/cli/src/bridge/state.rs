@@ -37,6 +37,9 @@ pub(super) struct Cursor {
     pub(super) replays: Vec<Replay>,
     #[prost(uint64, tag = "5")]
     pub(super) alarms: u64,
+    /// Of the secret that it has logged in with, if any.
+    #[prost(bytes, tag = "6")]
+    pub(super) secret_hash: Vec<u8>,
 }
 
 /// A gap in the live stream, to be filled from the provider's store.

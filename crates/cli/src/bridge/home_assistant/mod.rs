@@ -10,10 +10,12 @@ use anyhow::Result;
 use gridseal_api::v1::usage_service_client::UsageServiceClient;
 use gridseal_api::v1::{Quantity, StreamUsageRequest, TimeRange, Usage};
 use gridseal_api::{names, time};
+use gridseal_process::describe;
 use gridseal_store::Format;
 use serde_json::json;
 use tokio::sync::Mutex;
 use tonic::transport::Channel;
+use tonic::{Code, Status};
 
 use self::total::Total;
 use super::mqtt::{Broker, Publication, Topics, escape};
@@ -50,6 +52,29 @@ struct Homes {
 struct Home {
     #[prost(btree_map = "int32, message", tag = "1")]
     by_quantity: BTreeMap<i32, Total>,
+}
+
+impl Home {
+    async fn advanced(mut self, provider: &Channel, meter: &str) -> Result<Self> {
+        let quantities = SENSORS.map(|sensor| i32::from(sensor.quantity));
+        for reported in usage(provider, meter, &quantities, 0..0).await? {
+            let [first, last] = [reported.first_start, reported.last_end]
+                .map(|at| at.as_ref().map_or(0, time::seconds));
+            let used = async |times: Range<u64>| {
+                let found = usage(provider, meter, &[reported.quantity], times).await?;
+                anyhow::Ok(found.iter().flat_map(|usage| &usage.values).sum::<u64>())
+            };
+            let (total, now) = (self.by_quantity.entry(reported.quantity), time::now());
+            let total = total.or_insert(Total::new(first, now));
+            total.advance(first..last, now, used).await?;
+        }
+        Ok(self)
+    }
+}
+
+/// The provider will not work out use that depends on millions of readings.
+fn is_too_much(status: &Status) -> bool {
+    status.code() == Code::ResourceExhausted
 }
 
 pub(super) struct HomeAssistant {
@@ -93,18 +118,16 @@ impl HomeAssistant {
     ) -> Result<()> {
         let mut homes = self.homes.get();
         for meter in &meters {
-            let quantities = SENSORS.map(|sensor| i32::from(sensor.quantity));
-            for reported in usage(provider, meter, &quantities, 0..0).await? {
-                let [first, last] = [reported.first_start, reported.last_end]
-                    .map(|at| at.as_ref().map_or(0, time::seconds));
-                let used = async |times: Range<u64>| {
-                    let found = usage(provider, meter, &[reported.quantity], times).await?;
-                    anyhow::Ok(found.iter().flat_map(|usage| &usage.values).sum::<u64>())
-                };
-                let (home, now) = (homes.by_meter.entry(meter.to_string()), time::now());
-                let total = home.or_default().by_quantity.entry(reported.quantity);
-                let total = total.or_insert(Total::new(first, now));
-                total.advance(first..last, now, used).await?;
+            let home = homes.by_meter.get(*meter).cloned().unwrap_or_default();
+            match home.advanced(provider, meter).await {
+                Ok(home) if home.by_quantity.is_empty() => {}
+                Ok(home) => _ = homes.by_meter.insert(meter.to_string(), home),
+                // One meter must not hold up all others. Its next reading brings another try.
+                Err(error) if error.downcast_ref().is_some_and(is_too_much) => {
+                    let meter = names::quote(meter);
+                    tracing::warn!("the sensors of {meter} stand still: {}", describe(&error));
+                }
+                Err(error) => return Err(error),
             }
         }
         self.homes.set(homes)?;
