@@ -74,11 +74,26 @@ impl Station {
     }
 }
 
+/// TCP and UDP on one port. One that the kernel picks is only sure to be free for TCP.
+fn bind(options: &ServiceOptions, role: Role) -> Result<(Listener, transport::udp::Socket)> {
+    let mut tries_left = if options.listen(role).port() == 0 {
+        32
+    } else {
+        0
+    };
+    loop {
+        let listener = Listener::bind(options, role)?;
+        match transport::udp::bind(listener.address()) {
+            Err(_) if tries_left > 0 => tries_left -= 1,
+            socket => return Ok((listener, socket?)),
+        }
+    }
+}
+
 /// Runs a station until `shutdown`.
 pub async fn run(routing: Routing, options: Options, shutdown: CancellationToken) -> Result<()> {
     let airtime = options.serial.airtime()?;
-    let listener = Listener::bind(&options.service, routing.role)?;
-    let socket = transport::udp::bind(listener.address())?;
+    let (listener, socket) = bind(&options.service, routing.role)?;
     let store = options.service.open_store(routing.store)?;
     let Some(node) = Node::join(store, routing.role, &options.join, "", shutdown).await? else {
         return Ok(());

@@ -84,7 +84,7 @@ async fn join_first(
     let (place, restore) = match store.is_shared() {
         true => ("the database".to_owned(), "restore its dump"),
         false => (
-            store.dir().display().to_string(),
+            format!("the directory {}", store.dir().display()),
             "put a backup there with `gridseal restore`",
         ),
     };
