@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use crate::{Error, Result, names};
 
-pub const MAX_ATTRIBUTES: usize = 32;
+const MAX_ATTRIBUTES: usize = 32;
 const MAX_ATTRIBUTE_NAME: usize = 64;
 const MAX_ATTRIBUTE_VALUE: usize = 256;
 const MAX_TENANT: usize = 128;

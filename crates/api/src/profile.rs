@@ -19,12 +19,6 @@ impl MeterProfile {
         }
     }
 
-    /// This profile for the meter's standby, if it has one.
-    pub fn at_standby(&self) -> Option<Self> {
-        let mut profile = self.clone();
-        profile.standby.take().map(|standby| profile.at(standby))
-    }
-
     /// In the form that the protocol's client takes.
     pub fn for_client(&self, credential: Credential, trust: &Trust) -> Result<Profile> {
         let certified = |bytes| -> Result<_> {

@@ -79,11 +79,6 @@ impl Trust {
         self.rules().sets().map(|keys| keys.x509_root)
     }
 
-    /// Oldest first.
-    pub fn issuing_keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.rules().sets().map(|keys| keys.issuing_key)
-    }
-
     /// What a holder of this trust has after it is `offered` another, by [`trust::Trust::yields_to`].
     pub fn updated(&self, offered: Self) -> Result<Self> {
         self.or_offered(self.rules().yields_to(offered.rules()), offered)

@@ -1,7 +1,5 @@
 //! Durable queues.
 
-use std::ops::Range;
-
 use prost::Message;
 
 use crate::{Error, Span, Table, Txn, key};
@@ -75,11 +73,6 @@ impl<V: Message + Default> Queue<V> {
         }
         txn.put(&EXTENTS, self.extent_key(), &extent);
         Ok(())
-    }
-
-    /// The position of each entry that waits. An entry keeps its position, and no other gets it.
-    pub fn positions(&self, txn: &Txn) -> Result<Range<u64>, Error> {
-        self.extent(txn).map(|extent| extent.head..extent.tail)
     }
 
     /// How many entries wait.

@@ -12,7 +12,7 @@ use sha2::Sha256;
 use zeroize::Zeroizing;
 
 use crate::disk::Direction;
-use crate::{Claim, Error, Span, Store, Table, Txn, passphrase};
+use crate::{Claim, Error, Span, Store, Table, Txn, name_in, passphrase};
 
 const MARK: u8 = 0;
 const SALT_BYTES: usize = 24;
@@ -170,7 +170,7 @@ impl Txn<'_> {
 
     fn vault_of(&self, key: &[u8]) -> Option<&Vault> {
         let vault = self.source().vault().and_then(OnceLock::get)?;
-        let table = key.split(|byte| *byte == 0).next()?;
+        let table = name_in(key);
         (vault.tables.iter().any(|name| name.as_bytes() == table)).then_some(vault)
     }
 }

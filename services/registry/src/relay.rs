@@ -191,7 +191,7 @@ impl Registry {
         keys: &KeyRequests,
     ) -> Result<ProfileResponse> {
         let mut meter = self.holder_of(txn, shown)?;
-        let mut changed = meter.is_moving() && request.revision == meter.profile_revision;
+        let mut changed = meter.is_outdated() && request.revision == meter.profile_revision;
         if changed {
             meter.confirm_move();
         }

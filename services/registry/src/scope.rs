@@ -106,7 +106,7 @@ impl Registry {
         request: Request<T>,
         name: fn(&T) -> &String,
     ) -> Result<(String, T)> {
-        let (reach, (actor, request)) = (Reach::of(&request)?, self.attributed(request).await?);
+        let (reach, actor, request) = self.scoped(request).await?;
         if reach.scope.is_some() {
             let name = name(&request).clone();
             let check = self.read(move |_, txn| match txn.get(&MEMBERS, &name)? {

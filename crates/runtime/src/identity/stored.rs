@@ -6,7 +6,7 @@ use gridseal_client::{NewKeys, Peer, renewal_due, tls};
 use gridseal_protocol::Credential;
 
 /// Under each key set, a station answers to its present credentials and to this many earlier ones.
-const MAX_EARLIER_SETS: usize = 3;
+const MAX_EARLIER_GRANTS: usize = 3;
 
 /// A service's identity as its store holds it. The first four fields are its [`Holding`] under
 /// the oldest key set.
@@ -71,7 +71,7 @@ impl Holding {
         earlier: Option<&Self>,
     ) -> Result<Self> {
         let mut credentials = keys.accept(grant, trust)?;
-        let limit = credentials.len() * (1 + MAX_EARLIER_SETS);
+        let limit = credentials.len() * (1 + MAX_EARLIER_GRANTS);
         for earlier in earlier.iter().flat_map(|earlier| &earlier.credentials) {
             let earlier = Credential::from_bytes(earlier)?;
             if earlier.certificate().expires() + trust.grace_seconds > grant.issued_at {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use gridseal_api::{Result, time};
 use gridseal_protocol::reading::Channel;
 use gridseal_runtime::Node;
-use gridseal_store::{Span, Table, Txn, key};
+use gridseal_store::{Span, Table, Txn, key, name_in};
 
 use super::block::{Block, MAX_READINGS, Position, damaged};
 use super::stored::MAX_AHEAD;
@@ -35,7 +35,7 @@ pub(super) enum Ending {
 }
 
 /// Neighbouring blocks of one channel, with their keys.
-struct Stretch {
+struct Neighbours {
     blocks: Vec<(Vec<u8>, Block)>,
     ends_channel: bool,
 }
@@ -235,7 +235,7 @@ impl Blocks {
         meter: &str,
         channel: Channel,
         range: Range<u64>,
-    ) -> Result<Stretch> {
+    ) -> Result<Neighbours> {
         let just_before = u32::try_from(range.start.saturating_sub(1)).unwrap_or(u32::MAX);
         let mut next = self.block_at(txn, meter, channel, just_before)?;
         let (mut blocks, mut is_past) = (Vec::new(), false);
@@ -244,7 +244,7 @@ impl Blocks {
             next = self.block_after(txn, meter, channel, &key)?;
             blocks.push((key, block));
         }
-        Ok(Stretch {
+        Ok(Neighbours {
             blocks,
             ends_channel: next.is_none(),
         })
@@ -306,9 +306,7 @@ fn channel_span(meter: &str, channel: Channel) -> Span {
 }
 
 pub(super) fn meter_of(block_key: &[u8]) -> Result<&str> {
-    let name = block_key.split(|byte| *byte == 0).next();
-    name.and_then(|name| str::from_utf8(name).ok())
-        .ok_or_else(damaged)
+    str::from_utf8(name_in(block_key)).map_err(|_| damaged())
 }
 
 pub(super) fn start_of(block_key: &[u8]) -> Result<Position> {

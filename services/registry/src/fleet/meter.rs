@@ -160,7 +160,7 @@ impl MeterRecord {
             ..Default::default()
         };
         self.sealing.begin(series, floor);
-        if !self.is_moving() {
+        if !self.is_outdated() {
             self.sealing.let_lapse_at(time::now() + HANDOVER_SECONDS);
         }
     }
@@ -266,7 +266,8 @@ impl MeterRecord {
             })
     }
 
-    pub(crate) fn is_moving(&self) -> bool {
+    /// As [`MeterEntry::is_outdated`].
+    pub(crate) fn is_outdated(&self) -> bool {
         self.former.iter().any(Placement::is_unconfirmed)
     }
 
@@ -313,7 +314,7 @@ impl MeterRecord {
                 .map(|certificate| certificate.serial().to_string())
                 .unwrap_or_default(),
             expire_time: newest.and_then(|certificate| time::timestamp(certificate.expires())),
-            moving: self.is_moving(),
+            moving: self.is_outdated(),
             former_providers: self.former_providers(),
             sealed: self.sealing.unsealed_before.is_some(),
         }
@@ -348,7 +349,7 @@ impl MeterRecord {
         // A former provider is obeyed until the meter has heard of its move.
         entry.never_disconnect = role == Role::Provider
             && self.settings.never_disconnect
-            && (placement.provider == viewer || self.is_moving());
+            && (placement.provider == viewer || self.is_outdated());
         if placement.provider == viewer {
             entry.groups = self.settings.groups.clone();
             // The first, because the meter may not have received the second.

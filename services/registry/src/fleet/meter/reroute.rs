@@ -142,7 +142,7 @@ mod tests {
                 let after = topology(&[["ban", "east", ""], ["nan", above_nan, ""]]);
                 assert!(meter.reroute(&after, now) && !meter.reroute(&after, now));
             }
-            assert!(!meter.is_moving());
+            assert!(!meter.is_outdated());
             let later = now + 1000;
             for hop in ["ban east", "ban nan", "nan east", "nan west", "west p"] {
                 let (below, above) = hop.split_once(' ').unwrap();
