@@ -188,6 +188,16 @@ impl Connection {
         Ok(services)
     }
 
+    /// Those of [`Connection::services`] that have joined, and that this login may call.
+    pub(crate) async fn services_in_scope(&self) -> Result<Vec<Member>> {
+        let mut services = self.services().await?;
+        services.retain(|service| {
+            service.standing() != Standing::Invited
+                && self.scope().is_none_or(|scope| scope == service.name)
+        });
+        Ok(services)
+    }
+
     pub async fn service(&self, name: &str) -> Result<Member> {
         let found = self
             .services()

@@ -29,4 +29,4 @@ pub use amount::Scale;
 pub use decoder::{Content, Decoder, Heard, Place, Protocol};
 pub use settings::{Key, Keys, Position, Settings};
 pub use telegram::{Attached, Telegram};
-pub use text::{is_identification, is_p1_line};
+pub use text::is_p1_line;

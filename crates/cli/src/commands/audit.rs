@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use gridseal_api::v1::{AuditEntry, ListAuditEntriesRequest, Member, Role, Standing};
+use gridseal_api::v1::{AuditEntry, ListAuditEntriesRequest, Member, Role};
 use gridseal_process::describe;
 use gridseal_runtime::audit::Head;
 use serde_json::json;
@@ -96,10 +96,7 @@ async fn keepers(connection: &Connection, only: Option<String>) -> Result<Vec<Me
     if let Some(name) = only {
         return Ok(vec![connection.service(&name).await?]);
     }
-    let mut services = connection.services().await?;
-    let is_in_reach = |name: &str| connection.scope().is_none_or(|scope| scope == name);
-    services
-        .retain(|service| service.standing() != Standing::Invited && is_in_reach(&service.name));
+    let services = connection.services_in_scope().await?;
     let is_central = |service: &Member| matches!(service.role(), Role::Registry | Role::Provider);
     let (mut keepers, others): (Vec<_>, Vec<_>) = services.into_iter().partition(is_central);
     let probe = |service| async move {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use gridseal_api::v1::operations_service_client::OperationsServiceClient;
-use gridseal_api::v1::{CreateBackupRequest, Member, Standing};
+use gridseal_api::v1::{CreateBackupRequest, Member};
 use gridseal_process::describe;
 use gridseal_runtime::audit;
 use gridseal_store::backup::{self, Encryptor};
@@ -102,10 +102,7 @@ pub(crate) async fn create(
         return report_one(name, path, bytes);
     }
 
-    let mut services = connection.services().await?;
-    let is_in_reach = |name: &str| connection.scope().is_none_or(|scope| scope == name);
-    services
-        .retain(|service| service.standing() != Standing::Invited && is_in_reach(&service.name));
+    let services = connection.services_in_scope().await?;
     let dir = match &options.output {
         Some(dir) => file::create_dir(dir).map(|()| dir.clone())?,
         None => new_dir()?,

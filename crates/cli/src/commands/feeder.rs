@@ -33,12 +33,8 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
     let (from, to) = options.period.bounds()?;
     let from = from.context("give --month or --from")?;
     let to = to.unwrap_or(u32::MAX).min(gridseal_api::time::now() as u32);
-    let mut providers = Vec::new();
-    for provider in connection.providers(None).await? {
-        providers.push(FeederServiceClient::new(
-            connection.channel(&provider).await?,
-        ));
-    }
+    let channels = connection.provider_channels(None).await?;
+    let mut providers: Vec<_> = channels.into_iter().map(FeederServiceClient::new).collect();
     let (mut list, mut is_short) = (output.list("totals"), false);
     for start in (from..to).step_by(SECONDS_PER_CALL as usize) {
         let request = GetFeederTotalsRequest {

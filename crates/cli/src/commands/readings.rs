@@ -23,7 +23,7 @@ pub(crate) enum Command {
     )]
     Summary {
         #[command(flatten)]
-        meter: Customer,
+        meter: Subject,
         #[command(flatten)]
         period: Period,
     },
@@ -31,7 +31,7 @@ pub(crate) enum Command {
     #[command(after_help = "Example:\n  gridseal readings list flat-1 --from 2026-01-31")]
     List {
         #[command(flatten)]
-        meter: Customer,
+        meter: Subject,
         #[command(flatten)]
         period: Period,
     },
@@ -59,7 +59,7 @@ pub(crate) enum Command {
     #[command(after_help = "Example:\n  gridseal readings series flat-1")]
     Series {
         #[command(flatten)]
-        meter: Customer,
+        meter: Subject,
     },
     /// Show a feeder's hourly totals across providers, withholding those of too few meters
     #[command(after_help = "Example:\n  gridseal readings feeder gateway --month 2026-01")]
@@ -72,7 +72,7 @@ pub(crate) enum Command {
 }
 
 #[derive(clap::Args)]
-pub(crate) struct Customer {
+pub(crate) struct Subject {
     /// The meter
     name: String,
     /// Ask this provider, such as a former one [default: the meter's own]
@@ -80,7 +80,7 @@ pub(crate) struct Customer {
     provider: Option<String>,
 }
 
-impl Customer {
+impl Subject {
     async fn provider(&self, connection: &Connection) -> Result<Channel> {
         connection
             .provider_of(&self.name, self.provider.as_deref())

@@ -23,7 +23,7 @@ use gridseal_protocol::reading::{Quantity, Reading};
 use jiff::tz::TimeZone;
 
 pub(crate) use self::rows::COLUMNS;
-pub use self::rows::{ATTRIBUTE_PREFIX, spreadsheet_text, text_cell};
+pub use self::rows::{ATTRIBUTE_PREFIX, text_cell};
 use crate::series::{Calendar, Division, Period, Sum};
 use crate::time::MARKET_TIME;
 

@@ -18,7 +18,7 @@ pub(crate) const COLUMNS: &str = "meter,device,quantity,kind,tariff,start,end,va
 pub const ATTRIBUTE_PREFIX: &str = "attribute.";
 
 /// `text` with an apostrophe in front if a spreadsheet would take it for a formula.
-pub fn spreadsheet_text(text: &str) -> Cow<'_, str> {
+fn spreadsheet_text(text: &str) -> Cow<'_, str> {
     match text.starts_with(['\t', '\r', '\n'])
         || text.trim_start().starts_with(['=', '+', '-', '@'])
     {

@@ -162,8 +162,7 @@ impl Account {
 }
 
 /// The pieces in `times` of `stretches`, which are by channel, and in order of time where
-/// their use is known. The value of
-/// a piece is right only if all of its stretch lies in `times`.
+/// their use is known. The value of a piece is right only if all of its stretch lies in `times`.
 fn overlay(stretches: &[Stretch], times: &Range<u32>) -> Vec<Piece> {
     let (mut lanes, mut accounts, mut edges) = (Vec::<Lane>::new(), Vec::new(), Vec::new());
     for of_channel in stretches.chunk_by(|a, b| a.channel == b.channel) {

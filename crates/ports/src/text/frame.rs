@@ -229,7 +229,7 @@ fn with_crlf(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// Whether `line` begins with a slash, three letters for the maker and a digit for the speed.
-pub fn is_identification(line: &[u8]) -> bool {
+pub(super) fn is_identification(line: &[u8]) -> bool {
     matches!(line, [b'/', a, b, c, b'0'..=b'9', ..] if [a, b, c].iter().all(|x| x.is_ascii_alphabetic()))
 }
 

@@ -5,8 +5,7 @@ mod frame;
 mod object;
 mod telegram;
 
-pub use self::frame::is_identification;
-use self::frame::{Check, Frame, Framer};
+use self::frame::{Check, Frame, Framer, is_identification};
 pub(crate) use self::object::present_code;
 use self::telegram::Parsed;
 use crate::decoder::{Listener, Silence};

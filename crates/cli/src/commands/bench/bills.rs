@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 
 use super::fleet::worker::{self, FIRST_READING, QUARTERS_A_DAY, Task, Worker};
 use super::fleet::{self, Phase, enrol, site, usage};
+use super::rounded;
 use crate::cluster::Cluster;
 use crate::output::Output;
 
@@ -239,7 +240,7 @@ impl Bench<'_> {
         self.rows.push(json!({
             "phase": phase,
             "meters": self.options.meters,
-            "seconds": (took.as_secs_f64() * 100.0).round() / 100.0,
+            "seconds": rounded(took.as_secs_f64()),
             "command_peak_mib": command_mib,
             "provider_peak_mib": self.cluster.process_id("provider").and_then(usage::peak_memory_mib),
         }));

@@ -6,6 +6,7 @@ use anyhow::Result;
 use gridseal_bench::Cost;
 use serde_json::{Map, Value, json};
 
+use super::rounded;
 use crate::output::Output;
 
 /// What the papers report for their own versions, which use other curves and hardware.
@@ -41,7 +42,7 @@ pub(super) fn run(options: &Options, output: Output) -> Result<()> {
     let figures = |name: &str, cost: &Cost| {
         json!({
             "station_us": micros(cost.station),
-            "over_tls": (cost.station.div_duration_f64(tls) * 100.0).round() / 100.0,
+            "over_tls": rounded(cost.station.div_duration_f64(tls)),
             "meter_us": micros(cost.meter),
             "bytes": cost.bytes_up + cost.bytes_down,
             "radio_uj": cost.radio_microjoules().round() as u64,

@@ -45,3 +45,8 @@ pub(crate) async fn run(
         Command::Frames(options) => frames::run(options, &connect.await?).await,
     }
 }
+
+/// To two decimals.
+fn rounded(number: f64) -> f64 {
+    (number * 100.0).round() / 100.0
+}

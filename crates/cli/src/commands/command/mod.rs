@@ -53,11 +53,7 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
         Command::Approve(options) => approve::run(options, connection, output).await,
         Command::List { meter, number } => {
             let channels = channels(connection, meter.as_deref()).await?;
-            let request = ListCommandsRequest {
-                meter: meter.unwrap_or_default(),
-                number: number.unwrap_or(0),
-                ..Default::default()
-            };
+            let request = listing(meter.as_deref(), number.unwrap_or(0));
             let mut list = output.list("commands");
             for channel in channels {
                 let mut commands = pages::commands(channel, request.clone());

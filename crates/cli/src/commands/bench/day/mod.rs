@@ -19,7 +19,7 @@ use gridseal_protocol::reading::Reading;
 use serde_json::{Value, json};
 
 use self::cost::{Costs, Traffic};
-use super::fleet;
+use super::{fleet, rounded};
 use crate::cluster::Cluster;
 use crate::output::Output;
 
@@ -104,7 +104,7 @@ fn day_row(costs: &Costs, mqtt: &Costs, delay: u32) -> Value {
     let (day, theirs) = (costs.day(idle), mqtt.day(idle));
     let head =
         json!({ "delay_seconds": delay, "protocol": costs.protocol, "idle_exchanges": idle });
-    let ratio = |ours: u64, theirs: u64| (ours as f64 / theirs as f64 * 100.0).round() / 100.0;
+    let ratio = |ours: u64, theirs: u64| rounded(ours as f64 / theirs as f64);
     let mut row = with_traffic(head, costs, day);
     row["bytes_over_mqtt"] = ratio(day.bytes(), theirs.bytes()).into();
     row["ip_bytes_over_mqtt"] = ratio(costs.ip_bytes(day), mqtt.ip_bytes(theirs)).into();

@@ -6,10 +6,11 @@ use anyhow::Result;
 use gridseal_api::v1::Role;
 use serde_json::{Value, json};
 
-use super::phase::{Phase, median, rounded, told};
+use super::phase::{Phase, median, told};
 use super::site::{Postgres, until_passed_on};
 use super::steady::Steady;
 use super::worker::steady_reading;
+use crate::commands::bench::rounded;
 use crate::output::Output;
 
 /// Each rate is the median of so many passes, unless the steady state has fewer rounds.

@@ -7,6 +7,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
+use crate::commands::bench::rounded;
+
 /// How often progress is printed where there is no terminal to draw a bar on.
 const PROGRESS_EVERY: Duration = Duration::from_secs(20);
 
@@ -73,11 +75,6 @@ pub(super) fn told(row: Value) -> Value {
     let pairs: Vec<_> = known.map(|(name, it)| format!("{name}={it}")).collect();
     eprintln!("{}", pairs.join(" "));
     row
-}
-
-/// To two decimals.
-pub(super) fn rounded(number: f64) -> f64 {
-    (number * 100.0).round() / 100.0
 }
 
 /// Of an even count, the higher of the middle two.

@@ -9,11 +9,12 @@ use gridseal_protocol::reading::Reading;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
-use super::phase::{Phase, median, rounded, told};
+use super::phase::{Phase, median, told};
 use super::site::{self, Site, until_drained};
 use super::usage::Used;
 use super::worker::{self, Extras, Task, Worker, steady_reading};
 use super::{enrol, ingest};
+use crate::commands::bench::rounded;
 use crate::output::Output;
 
 /// Services that write nothing for this long are taken to have nothing left to write.
