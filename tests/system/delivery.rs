@@ -39,7 +39,10 @@ async fn run_agent(
 
 #[tokio::test]
 async fn the_demo_finds_what_it_sent() {
-    let result = Program::new(GRIDSEAL).words("demo").json().await;
+    // It must leave alone a database that the caller's environment names.
+    let mut demo = Program::new(GRIDSEAL);
+    demo.0.env("GRIDSEAL_DATABASE_URL", "not a database");
+    let result = demo.words("demo").json().await;
     assert_eq!(
         column(&result["meters"], "suite"),
         ["peas", "han", "peas", "laka", "salem", "ban", "peas"]

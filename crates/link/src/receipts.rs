@@ -98,7 +98,9 @@ impl Receipts {
         let mut held = self.0.held.lock();
         let receipts = held.entry(meter).or_default();
         receipts.retain(|earlier| earlier.first() != receipt.first());
-        receipts.truncate(MAX_HELD_FOR_A_METER - 1);
+        if receipts.len() == MAX_HELD_FOR_A_METER {
+            receipts.pop_front();
+        }
         receipts.push_back(receipt);
     }
 }

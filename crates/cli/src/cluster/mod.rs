@@ -2,6 +2,7 @@
 
 mod plan;
 mod ports;
+mod temporary;
 
 use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions};
@@ -20,6 +21,7 @@ use tokio::process::{Child, ChildStdin, Command};
 use self::plan::{Plan, Planned};
 use self::ports::check_free;
 pub use self::ports::free_address;
+pub(crate) use self::temporary::with_cluster;
 use crate::{Connection, context};
 
 const PASSPHRASE_FILE: &str = "ca.passphrase";

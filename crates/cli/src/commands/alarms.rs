@@ -63,6 +63,11 @@ pub(crate) async fn run(command: Command, connection: &Connection, output: Outpu
         }
         Command::Watch { after, provider } => {
             let providers = connection.providers(provider.as_deref()).await?;
+            if providers.len() > 1 && after.is_some_and(|after| after > 0) {
+                eprintln!(
+                    "each provider numbers its own alarms, so this may skip or repeat some; choose one with --provider"
+                );
+            }
             try_join_all(
                 providers
                     .iter()

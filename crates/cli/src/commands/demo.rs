@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 
 use crate::Connection;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, with_cluster};
 use crate::output::{Output, watt_hours};
 
 const HALF_HOUR: u32 = 1800;
@@ -85,14 +85,7 @@ static COTTAGE: Home = Home {
 };
 
 pub(crate) async fn run(output: Output) -> Result<()> {
-    let dir = tempfile::tempdir()?;
-    let mut cluster = Cluster::plan(&std::env::current_exe()?, dir.path(), 0)?;
-    let interrupted = gridseal_process::shutdown_signal()?;
-    let outcome = interrupted
-        .run_until_cancelled(exercise(&mut cluster, dir.path()))
-        .await;
-    cluster.stop().await;
-    output.table("meters", outcome.context("interrupted")??)?;
+    output.table("meters", with_cluster(None, exercise).await?)?;
     eprintln!(
         "\nThe provider holds exactly what every meter and appliance sent, the cottage included. Next: gridseal dev --dir dev"
     );

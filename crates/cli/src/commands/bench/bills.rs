@@ -13,9 +13,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::fleet::worker::{self, FIRST_READING, QUARTERS_A_DAY, Task, Worker};
-use super::fleet::{self, Phase, enrol, site, usage};
+use super::fleet::{Phase, enrol, site, usage};
 use super::rounded;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, with_cluster};
 use crate::output::Output;
 
 const METERS_AT_ONCE: usize = 500;
@@ -85,7 +85,7 @@ pub(super) async fn run(options: Options, output: Output) -> Result<()> {
     };
     output.table(
         "phases",
-        fleet::with_cluster(options.dir.as_deref(), measure).await?,
+        with_cluster(options.dir.as_deref(), measure).await?,
     )
 }
 

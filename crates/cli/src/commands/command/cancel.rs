@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use futures_util::TryStreamExt;
 use gridseal_api::v1::command_service_client::CommandServiceClient;
 use gridseal_api::v1::{self, CancelCommandsRequest, CommandState};
@@ -51,7 +51,7 @@ impl Concerned {
 
 pub(super) async fn run(options: Options, connection: &Connection, output: Output) -> Result<()> {
     // A provider that is away must not keep the others from cancelling.
-    let (mut cancelled, mut unreached) = (Concerned::default(), Ok(()));
+    let (mut cancelled, mut unreached) = (Concerned::default(), Vec::new());
     if let Some(meter) = &options.meter {
         for channel in channels(connection, Some(meter)).await? {
             cancel_at(channel, &options, &mut cancelled).await?;
@@ -62,9 +62,10 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
                 let channel = connection.channel(&provider).await?;
                 cancel_at(channel, &options, &mut cancelled).await
             };
-            if let failed @ Err(_) = attempt.await {
-                let context = || format!("{} has not cancelled its commands", provider.name);
-                unreached = failed.with_context(context);
+            if let Err(error) = attempt.await {
+                let error =
+                    error.context(format!("{} has not cancelled its commands", provider.name));
+                unreached.push(gridseal_process::describe(&error));
             }
         }
     }
@@ -73,7 +74,7 @@ pub(super) async fn run(options: Options, connection: &Connection, output: Outpu
     let mut commands = follow(&cancelled.queued, options.timeout, is_unsettled).await?;
     commands.retain(|command| cancelled.includes(command));
     output.table("commands", commands.iter().map(row))?;
-    unreached?;
+    ensure!(unreached.is_empty(), "{}", unreached.join("; "));
     ensure!(
         !commands.is_empty(),
         "no such command waits; `gridseal command list` shows the numbers and states"

@@ -19,8 +19,8 @@ use gridseal_protocol::reading::Reading;
 use serde_json::{Value, json};
 
 use self::cost::{Costs, Traffic};
-use super::{fleet, rounded};
-use crate::cluster::Cluster;
+use super::rounded;
+use crate::cluster::{Cluster, with_cluster};
 use crate::output::Output;
 
 const DAY: u32 = 86_400;
@@ -55,7 +55,7 @@ pub(super) async fn run(options: Options, output: Output) -> Result<()> {
         let measured = tokio::time::timeout(PATIENCE, both).await;
         measured.context("the day did not come to its end; try again on a quieter machine")?
     };
-    let (ours, mqtt) = fleet::with_cluster(None, measure).await?;
+    let (ours, mqtt) = with_cluster(None, measure).await?;
 
     let parts = [part_rows(&ours), part_rows(&mqtt)].concat();
     let days: Vec<_> = (options.delay.iter())

@@ -14,7 +14,7 @@ pub(super) mod worker;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use gridseal_api::time;
 use gridseal_api::v1::{GetSummaryRequest, Suite, TimeRange};
 use indicatif::ProgressBar;
@@ -27,7 +27,7 @@ use self::site::{Site, until_drained};
 use self::steady::{Steady, SteadyOptions};
 use self::worker::{FIRST_READING, Task, Worker, perform};
 use crate::arguments;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, with_cluster};
 use crate::output::Output;
 
 /// At most so many meters that do not seal are enrolled beside the fleet, for comparison.
@@ -96,24 +96,6 @@ pub(super) async fn run(options: Options, output: Output) -> Result<()> {
     output.table("phases", report.phases)?;
     eprintln!();
     output.table("processes", report.processes)
-}
-
-/// Has `work` start and use five fresh services, whose directory is a temporary one in `parent`.
-pub(super) async fn with_cluster<T>(
-    parent: Option<&Path>,
-    work: impl AsyncFnOnce(&mut Cluster, &Path) -> Result<T>,
-) -> Result<T> {
-    gridseal_process::raise_file_limit();
-    let dir = tempfile::tempdir_in(parent.map_or_else(std::env::temp_dir, Into::into))?;
-    let mut cluster = Cluster::plan(&std::env::current_exe()?, dir.path(), 0)?;
-    // One that the caller's environment names holds a real system's data.
-    let no_database = ("GRIDSEAL_DATABASE_URL".to_owned(), String::new());
-    cluster.environment.push(no_database);
-    let outcome = gridseal_process::shutdown_signal()?
-        .run_until_cancelled(work(&mut cluster, dir.path()))
-        .await;
-    cluster.stop().await;
-    outcome.context("interrupted")?
 }
 
 async fn measure(options: &Options, site: &mut Site<'_>) -> Result<Report> {
