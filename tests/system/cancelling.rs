@@ -8,14 +8,12 @@ use serde_json::Value;
 use crate::commands::{executed, with_program};
 use crate::support::{Radio, System, column, eventually, insider, pty};
 
-async fn states(system: &System, meter: &str) -> Vec<String> {
-    let listed = system.cli("command list").arg(meter).json().await;
-    column(&listed["commands"], "state")
-}
-
 async fn reaches(system: &System, meter: &str, expected: &[&str]) {
     let what = format!("the commands of {meter} are {expected:?}");
-    eventually(&what, async || states(system, meter).await == expected).await;
+    eventually(&what, async || {
+        system.command_states(meter).await == expected
+    })
+    .await;
 }
 
 /// Waits until the gateway `station` holds so many commands for the meter m.
@@ -54,7 +52,7 @@ async fn a_disconnect_cancelled_while_its_meter_is_offline_never_runs() {
         system.launch(name).await;
     }
     holds(&system, "gateway", 0).await;
-    assert_eq!(states(&system, "m").await, ["cancelling"]);
+    assert_eq!(system.command_states("m").await, ["cancelling"]);
     system.launch("spare").await;
     let cancelled = system.cli(&cancel).arg("--wait").json().await;
     assert_eq!(column(&cancelled["commands"], "state"), ["cancelled"]);
@@ -90,7 +88,7 @@ async fn a_station_that_has_begun_a_handover_or_cannot_remember_says_too_late() 
         is_command(radio.exchange(&[]).await.message)
     })
     .await;
-    assert_eq!(states(&system, "m").await, ["queued"]);
+    assert_eq!(system.command_states("m").await, ["queued"]);
     system.kill("gateway").await;
     system.launch("gateway").await;
     let cancel = "command cancel --meter m --wait";
@@ -102,7 +100,7 @@ async fn a_station_that_has_begun_a_handover_or_cannot_remember_says_too_late() 
     system.restore("gateway").await;
     system.cli(cancel).fails(&["too late for 1 meter"]).await;
     holds(&system, "gateway", 0).await;
-    assert_eq!(states(&system, "m").await, ["too-late"; 2]);
+    assert_eq!(system.command_states("m").await, ["too-late"; 2]);
     // Both may still run, so a repeat says the same.
     system.cli(cancel).fails(&["too late for 1 meter"]).await;
     let nothing = system.cli("command cancel --group nobody");
@@ -223,7 +221,7 @@ async fn no_one_operator_switches_off_more_than_the_limit_or_a_marked_meter() {
     ] {
         assert!(!is_sent && screen.contains(text), "{screen}");
     }
-    assert_eq!(states(&system, "other").await, [""; 0]);
+    assert_eq!(system.command_states("other").await, [""; 0]);
 
     // The second of the hour passes, and a newer command supersedes it. The third must wait.
     by(&ann, "command send other set-load-limit 1")
@@ -259,7 +257,10 @@ async fn no_one_operator_switches_off_more_than_the_limit_or_a_marked_meter() {
     by(&bob, approve).succeeds().await;
     reaches(&system, "m", &["executed"; 3]).await;
     assert_eq!(executed(&system), ["set-tariff 2", "disconnect"]);
-    assert_eq!(states(&system, "clinic").await, ["cancelled", "failed"]);
+    assert_eq!(
+        system.command_states("clinic").await,
+        ["cancelled", "failed"]
+    );
     agent.stop().await;
 
     // Revoking a person cancels what they queued, and nothing else.

@@ -57,7 +57,7 @@ impl Clock {
         }
     }
 
-    /// The uncorrected clocks, for the protocol's client, which keeps its own correction.
+    /// The uncorrected clocks, for the engine, which keeps its own correction.
     pub(crate) fn raw(&self) -> Now {
         Now {
             unix: (self.system)(),
@@ -78,7 +78,7 @@ impl Clock {
         now.try_into().unwrap_or(u32::MAX)
     }
 
-    /// Follows the client's idea of the time, once the station has told or accepted it.
+    /// Follows the engine's idea of the time, once the station has told or accepted it.
     pub(crate) fn follow(&self, time: u64) {
         if time.abs_diff(self.now().into()) > 1 {
             self.learned

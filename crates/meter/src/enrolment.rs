@@ -41,14 +41,19 @@ pub fn profile(dir: &Path) -> Result<Profile> {
     Ok(load(dir)?.client_profiles()?.0)
 }
 
-/// Enrols the meter in `dir`, and returns its name. Cut off at any point, it can be run again.
-/// `replace` lets a new token take the place of an earlier enrolment, and keeps the outbox.
-pub async fn enroll(dir: &Path, token: &JoinToken, replace: bool) -> Result<String> {
+pub(crate) fn check_role(token: &JoinToken) -> Result<()> {
     ensure!(
         token.role() == Role::Meter,
         "that token enrols a {}; get a meter's with `gridseal meter add`",
         token.role()
     );
+    Ok(())
+}
+
+/// Enrols the meter in `dir`, and returns its name. Cut off at any point, it can be run again.
+/// `replace` lets a new token take the place of an earlier enrolment, and keeps the outbox.
+pub async fn enroll(dir: &Path, token: &JoinToken, replace: bool) -> Result<String> {
+    check_role(token)?;
     file::create_dir(dir)?;
     let token_hash = hash_secret(&token.secret).to_vec();
     let mut name = String::new();

@@ -38,7 +38,7 @@ impl Outbox {
     }
 
     /// As [`Outbox::add`], for readings whose equipment, version or time of loading is known.
-    pub async fn add_with_origins(&self, readings: &[(Reading, Origin)]) -> Result<()> {
+    pub(crate) async fn add_with_origins(&self, readings: &[(Reading, Origin)]) -> Result<()> {
         if !self.offer_with_origins(readings, self.limit_bytes).await? {
             tracing::warn!("the outbox is full; the input waits");
             while !self.offer_with_origins(readings, self.limit_bytes).await? {

@@ -3,14 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use gridseal_api::hash_secret;
-use gridseal_api::v1::{EnrollRequest, JoinToken, KeyRequests, Role};
+use gridseal_api::v1::{EnrollRequest, JoinToken, KeyRequests};
 use gridseal_client::TokenOptions;
 use gridseal_device::cable::{Answer, MAX_PART, Question, Refusal};
 use gridseal_serial::Event;
 use prost::Message;
 use tokio::sync::mpsc;
+
+use crate::enrolment::check_role;
 
 const REPEAT_AFTER: Duration = Duration::from_millis(500);
 
@@ -33,11 +35,7 @@ impl Command {
     /// Cut off at any point, it can be run again.
     pub(crate) async fn run(self) -> Result<()> {
         let token = self.token.require()?;
-        ensure!(
-            token.role() == Role::Meter,
-            "that token enrols a {}; get a meter's with `gridseal meter add`",
-            token.role()
-        );
+        check_role(&token)?;
         let ((outgoing, to_send), (report, events)) = (mpsc::channel(1), mpsc::channel(64));
         let carrying = gridseal_serial::carry(&self.port, self.baud, to_send, |event| {
             let _ = report.try_send(event);

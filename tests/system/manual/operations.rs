@@ -1,8 +1,8 @@
 //! The tasks of a running fleet, docs/operations.md, and the start by hand in docs/deploy.md.
 
-use super::{Page, enrol, quiet_shell, running_system, until_customer};
+use super::{Page, enrol, quiet_shell, running_system, save, until_customer};
 use crate::support::markdown::shows;
-use crate::support::{Shell, eventually, repository};
+use crate::support::{Shell, eventually};
 
 #[tokio::test]
 #[ignore = "needs root"]
@@ -68,10 +68,7 @@ async fn streams(page: &mut Page, shell: &Shell) {
 #[ignore = "needs root"]
 async fn joining_by_secrets() {
     let (mut page, shell) = (Page::open("docs/deploy.md"), quiet_shell().await);
-    let text = std::fs::read_to_string(repository("docs/deploy.md")).unwrap();
-    let (_, section) = text.split_once("## Joining by secrets").unwrap();
-    let (_, members) = section.split_once("```toml\n").unwrap();
-    shell.write("members.toml", members.split_once("```").unwrap().0);
+    save(&shell, "docs/deploy.md", "toml", &["members.toml"]);
 
     let [secrets, services @ .., login] = page.commands::<5>("Joining by secrets");
     shell.run(secrets).await;

@@ -2,9 +2,7 @@
 
 use gridseal_api::v1::Role;
 
-use super::{
-    Building, aggregators_line_to_registry, backlog, stored, until_problem, until_tamper_alarm,
-};
+use super::{Building, aggregators_line_to_registry, stored, until_problem, until_tamper_alarm};
 use crate::support::{Radio, System, column, eventually};
 
 /// Stations with room for 1 MiB, filled to the brim with the readings of the 64 meters `b0` and up,
@@ -22,13 +20,12 @@ async fn filled_for_a_dead_provider() -> (System, Vec<u64>) {
         for (name, count) in names.iter().zip(&mut acknowledged) {
             *count += building.offer(name, 8000).await;
         }
-        acknowledged.iter().sum::<u64>() == before
-            && backlog(&system, "aggregator").await > 1_000_000
+        acknowledged.iter().sum::<u64>() == before && system.backlog("aggregator").await > 1_000_000
     })
     .await;
     until_problem(&system, "gateway", "aggregator").await;
     for station in ["gateway", "aggregator"] {
-        assert!((1_000_000..1_200_000).contains(&backlog(&system, station).await));
+        assert!((1_000_000..1_200_000).contains(&system.backlog(station).await));
     }
     (system, acknowledged)
 }
@@ -55,7 +52,7 @@ async fn a_dead_provider_stops_no_other_meter_and_its_queue_can_be_redirected_an
     }
     system.summary_at("b7", acknowledged[7]).await;
     system.summary_at("b63", acknowledged[63]).await;
-    assert!(backlog(&system, "aggregator").await > 900_000);
+    assert!(system.backlog("aggregator").await > 900_000);
 
     system.cli("queue drop dead").fails(&["--yes"]).await;
     system.cli("queue drop dead --yes").succeeds().await;
@@ -151,5 +148,5 @@ async fn data_refused_for_a_lagging_directory_does_not_wait_behind_a_dead_provid
     assert_eq!(stored(&system, "late").await, 0);
     to_registry.restore();
     system.summary_at("late", 5).await;
-    assert!(backlog(&system, "gateway").await > 10_000_000);
+    assert!(system.backlog("gateway").await > 10_000_000);
 }

@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use gridseal_protocol::command::{Body, SignedCommand};
 use gridseal_protocol::payload::DownMessage;
 
-use super::backlog;
 use crate::support::{Radio, System, eventually};
 
 #[tokio::test]
@@ -41,7 +40,7 @@ async fn a_payload_from_a_later_release_is_acknowledged_and_passed_on() {
         radio.exchange(&payload).await;
     }
     eventually("the aggregator holds all three", async || {
-        backlog(&system, "gateway").await == 0 && backlog(&system, "aggregator").await >= 3 * 20
+        system.backlog("gateway").await == 0 && system.backlog("aggregator").await >= 3 * 20
     })
     .await;
     system.launch("provider").await;

@@ -99,11 +99,6 @@ async fn stored(system: &System, meter: &str) -> u64 {
     summary["readings"].as_u64().unwrap_or(0)
 }
 
-async fn backlog(system: &System, station: &str) -> u64 {
-    let status = system.status(station).await;
-    status["backlog_bytes"].as_u64().unwrap_or(0)
-}
-
 async fn until_problem(system: &System, service: &str, text: &str) {
     eventually(&format!("the {service} reports {text:?}"), async || {
         let status = system.cli("status").json().await;

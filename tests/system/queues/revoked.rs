@@ -2,7 +2,7 @@
 
 use gridseal_api::v1::Role;
 
-use super::{backlog, metric, until_problem};
+use super::{metric, until_problem};
 use crate::support::{System, eventually, free_address};
 
 #[tokio::test]
@@ -82,7 +82,7 @@ async fn with_the_ca_away_a_revoked_gateway_hears_no_more_and_takes_nothing_from
         "gateway is revoked, and accepts no data",
     )
     .await;
-    assert!(backlog(&system, "building").await > 0);
+    assert!(system.backlog("building").await > 0);
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Building, WH_PER_READING, backlog, metric, stored, until_problem, until_tamper_alarm};
+use super::{Building, WH_PER_READING, metric, stored, until_problem, until_tamper_alarm};
 use crate::support::{Backhaul, System, eventually, free_address};
 
 /// A system whose gateway holds `bytes` of the meter `m`'s readings behind a cut line, with their number.
@@ -13,7 +13,7 @@ async fn cut_off_with_backlog(bytes: usize) -> (System, Backhaul, u64) {
     line.cut();
     until_problem(&system, "gateway", "no link").await;
     let readings = building.offer("m", bytes).await;
-    assert!(backlog(&system, "gateway").await >= bytes as u64);
+    assert!(system.backlog("gateway").await >= bytes as u64);
     (system, line, readings)
 }
 
@@ -63,7 +63,7 @@ async fn a_backlog_drains_at_9600_bits_per_second() {
     line.set_rate(Some(9600));
     line.restore();
     eventually("several batches have been let go of", async || {
-        backlog(&system, "gateway").await < 192_000
+        system.backlog("gateway").await < 192_000
     })
     .await;
     line.set_rate(None);
@@ -105,13 +105,13 @@ async fn an_alarm_and_a_commands_result_overtake_the_backlog_at_every_hop() {
     upper.set_rate(Some(48_000));
     building.offer("m", 1_500_000).await;
     eventually("the aggregator holds a backlog", async || {
-        backlog(&system, "gateway").await == 0
+        system.backlog("gateway").await == 0
     })
     .await;
     lower.set_rate(Some(48_000));
     building.offer("m", 4000).await;
     eventually("the gateway has felt the slower line", async || {
-        backlog(&system, "gateway").await == 0
+        system.backlog("gateway").await == 0
     })
     .await;
     building.offer("m", 1_500_000).await;
@@ -122,7 +122,7 @@ async fn an_alarm_and_a_commands_result_overtake_the_backlog_at_every_hop() {
     assert_eq!(command.json().await["state"], "executed");
     until_tamper_alarm(&system, "home").await;
     for station in ["gateway", "aggregator"] {
-        assert!(backlog(&system, station).await > 750_000);
+        assert!(system.backlog(station).await > 750_000);
     }
 }
 

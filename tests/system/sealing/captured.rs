@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use super::station::{Station, delivery};
 use super::{
-    alarms, backlog, command_states, forgeries, half_hour, load, reading, send_bare, series,
-    unsealed, until_alarm, until_values,
+    alarms, forgeries, half_hour, load, reading, send_bare, series, unsealed, until_alarm,
+    until_values,
 };
 use crate::support::{Meter, Radio, System, eventually, p1};
 
@@ -149,7 +149,7 @@ impl Street {
 
         let system = &self.system;
         assert_eq!(self.stored().await, before);
-        assert_eq!(command_states(system, "flat").await, ["queued"]);
+        assert_eq!(system.command_states("flat").await, ["queued"]);
         assert_eq!(
             alarms(system, "flat").await,
             ["items-do-not-open", "tamper", "unsealed-data"]
@@ -180,14 +180,14 @@ impl Street {
             until_values(system, "flat", &everything).await;
             until_alarm(system, "flat", "receipts-overdue").await;
             eventually("the command has run", async || {
-                command_states(system, "flat").await == ["executed"]
+                system.command_states("flat").await == ["executed"]
             })
             .await;
         };
         station.serving(mended).await;
         agent.stop().await;
         eventually("the standby has passed everything on", async || {
-            backlog(system, "north").await == 0
+            system.backlog("north").await == 0
         })
         .await;
         self.pass_on(Vec::new()).await;
@@ -277,7 +277,7 @@ async fn a_sealed_value_is_neither_on_a_gateways_disk_nor_in_its_link() {
     send_bare(&meter, secret).await;
     radio.exchange(&unsealed(control)).await;
     eventually("the aggregator has both", async || {
-        backlog(&system, "gateway").await == 0
+        system.backlog("gateway").await == 0
     })
     .await;
 

@@ -8,8 +8,8 @@ use gridseal_store::{Format, file};
 use serde_json::json;
 
 use super::{
-    alarms, backlog, half_hour, load, reading, replace, run_until_values, series, unsealed,
-    unsealed_alarm, until_values, values,
+    alarms, half_hour, load, reading, replace, run_until_values, series, unsealed, unsealed_alarm,
+    until_values, values,
 };
 use crate::support::{Meter, Radio, System, eventually};
 
@@ -131,7 +131,7 @@ async fn an_upgraded_meter_begins_to_seal_and_unsealed_data_then_only_fills_its_
     until_values(&system, "new", &[1]).await;
     assert!(is_sealed(&system, "new").await && !is_sealed(&system, "old").await);
     eventually("the aggregator holds it", async || {
-        backlog(&system, "aggregator").await > 0
+        system.backlog("aggregator").await > 0
     })
     .await;
     system.summary_at("old", 0).await;

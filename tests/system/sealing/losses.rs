@@ -4,8 +4,7 @@ use futures_util::future::join_all;
 use serde_json::json;
 
 use super::{
-    alarms, backlog, command_states, half_hour, load, replace, run_until_values, series,
-    until_alarm, until_values, values,
+    alarms, half_hour, load, replace, run_until_values, series, until_alarm, until_values, values,
 };
 use crate::support::{Background, Meter, Program, System, eventually};
 
@@ -42,7 +41,7 @@ async fn until_whole(system: &System, round: u64, alarm: &str, agents: Vec<Backg
 }
 
 async fn destroy(system: &mut System, station: &str) {
-    assert!(backlog(system, station).await > 4 * HALF_HOURS);
+    assert!(system.backlog(station).await > 4 * HALF_HOURS);
     system.kill(station).await;
     system.wipe(station);
     replace(system, station).await;
@@ -64,7 +63,7 @@ async fn no_suite_loses_anything_with_a_stations_disk_or_a_providers_restore() {
     system.stop("provider").await;
     let agents = send_round(&meters, 1, "power-lost").await;
     eventually("the aggregator has it all", async || {
-        backlog(&system, "gateway").await == 0
+        system.backlog("gateway").await == 0
     })
     .await;
     destroy(&mut system, "aggregator").await;
@@ -76,7 +75,7 @@ async fn no_suite_loses_anything_with_a_stations_disk_or_a_providers_restore() {
     system.back_up("provider").await;
     let agents = send_round(&meters, 2, "power-restored").await;
     let until_executed = async |system: &System| {
-        let has_run = async || command_states(system, "peas").await == ["executed"];
+        let has_run = async || system.command_states("peas").await == ["executed"];
         eventually("the command has run", has_run).await;
     };
     until_executed(&system).await;

@@ -93,21 +93,11 @@ async fn until_alarm(system: &System, meter: &str, kind: &str) {
     .await;
 }
 
-async fn command_states(system: &System, meter: &str) -> Vec<String> {
-    let list = system.cli("command list").words(meter).json().await;
-    column(&list["commands"], "state")
-}
-
 /// The meter's only series at its provider.
 async fn series(system: &System, meter: &str) -> Value {
     let list = system.cli("readings series").words(meter).json().await;
     assert_eq!(list["series"].as_array().unwrap().len(), 1, "{list}");
     list["series"][0].clone()
-}
-
-async fn backlog(system: &System, station: &str) -> u64 {
-    let status = system.status(station).await;
-    status["backlog_bytes"].as_u64().unwrap_or(0)
 }
 
 /// Gives a stopped service new keys, and starts it.

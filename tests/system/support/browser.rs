@@ -1,4 +1,4 @@
-//! Chromium, driven through WebDriver.
+//! Headless Chromium, driven through WebDriver.
 
 use std::process::Stdio;
 
@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 
 use super::{Background, Program, eventually, free_address, http};
 
-/// Headless Chromium, through WebDriver.
 pub(crate) struct Browser {
     address: String,
     session: String,

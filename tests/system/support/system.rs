@@ -12,7 +12,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::program::under_test;
-use super::{GRIDSEAL, Meter, Program, database, eventually};
+use super::{GRIDSEAL, Meter, Program, column, database, eventually};
 
 /// The five services in a temporary directory.
 pub(crate) struct System {
@@ -215,6 +215,12 @@ impl System {
         summary
     }
 
+    /// `meter` may be followed by flags.
+    pub(crate) async fn command_states(&self, meter: &str) -> Vec<String> {
+        let list = self.cli("command list").words(meter).json().await;
+        column(&list["commands"], "state")
+    }
+
     async fn statuses(&self) -> Vec<Value> {
         serde_json::from_value(self.cli("status").json().await["services"].take()).unwrap()
     }
@@ -229,6 +235,12 @@ impl System {
         })
         .await;
         status
+    }
+
+    /// The bytes that wait at `station`.
+    pub(crate) async fn backlog(&self, station: &str) -> u64 {
+        let status = self.status(station).await;
+        status["backlog_bytes"].as_u64().unwrap_or(0)
     }
 
     /// Waits until no station holds anything. Data can slip past one look, from a station that is

@@ -1,8 +1,8 @@
 //! Where readings come from.
 //!
 //! `source` opens an input and `tap` draws its bytes, from a `port` by way of a `dialogue`.
-//! `reading` parses them on a thread of its own,
-//! and `intake` stores the readings. `feed` starts and stops them.
+//! `reading` parses them on a thread of its own, and `intake` stores the readings. `feed` starts
+//! and stops them.
 
 mod dialogue;
 mod equipment;

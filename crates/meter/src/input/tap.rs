@@ -1,7 +1,7 @@
 //! Draws a stream's bytes on a thread of its own.
 //!
-//! That way a read can be broken off, and a port is
-//! emptied while its parser waits for the disk: what a terminal still holds at a hang-up is lost.
+//! That way a read can be broken off, and a port is emptied while its parser waits for the disk:
+//! what a terminal still holds at a hang-up is lost.
 
 use std::io::{self, Cursor, ErrorKind, Read};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
