@@ -320,6 +320,8 @@ async fn it_answers_only_to_its_token_and_its_own_host_and_changes_nothing() {
     assert!(
         matches!(http::get(&address, &format!("{root}meters")).await, (200, page) if page.contains("There are no meters yet"))
     );
+    let without_slash = root.trim_end_matches('/');
+    assert_eq!(http::get(&address, without_slash).await.0, 307);
     for path in [
         "/",
         "/meters",

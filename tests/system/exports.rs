@@ -212,6 +212,9 @@ async fn gaps_are_listed_between_readings_at_the_edges_and_for_a_silent_meter() 
     let outage = gaps("=shop --register-spacing 20d --to 2024-03-11").await;
     assert_eq!(column(&outage, "start"), ["2024-01-20T00:00:00Z"]);
     assert_eq!(outage[0]["seconds"], 50 * DAY);
+    // Its use is known, so none of that time is missing.
+    let missing = gaps("=shop --register-spacing 10y --to 2024-03-11").await;
+    assert_eq!(missing, json!([]));
 }
 
 #[tokio::test]

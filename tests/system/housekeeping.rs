@@ -24,6 +24,7 @@ async fn every_service_comes_back_from_its_backup() {
     let written =
         serde_json::from_slice::<serde_json::Value>(&all.stdout).unwrap()["backups"].take();
     assert!(String::from_utf8_lossy(&all.stderr).contains("no new backup of aggregator"));
+    assert!(!String::from_utf8_lossy(&all.stderr).contains("unencrypted"));
     assert_eq!(all.status.code(), Some(1));
     let names = ["gateway", "aggregator", "provider", "ca", "registry"];
     assert_eq!(column(&written, "service"), names);
@@ -118,7 +119,11 @@ async fn a_full_backup_replaces_none_and_restores_where_a_start_on_an_empty_disk
 
     let mut runs = Vec::new();
     for _ in 0..2 {
-        let written = system.cli("backup --all").json().await["backups"].take();
+        let all = system.cli("backup --all --json").output().await;
+        assert!(all.status.success());
+        assert!(String::from_utf8_lossy(&all.stderr).contains("private keys unencrypted"));
+        let written =
+            serde_json::from_slice::<serde_json::Value>(&all.stdout).unwrap()["backups"].take();
         for row in written.as_array().unwrap() {
             let file = std::fs::metadata(system.path(row["file"].as_str().unwrap()));
             assert_eq!(row["bytes"], file.unwrap().len());

@@ -70,7 +70,7 @@ enum Command {
         after_help = "Example:\n  gridseal login --dir ~/.gridseal --token-file registry/admin.token"
     )]
     Login(login::Options),
-    /// Write random join secrets or passphrases, one to a file
+    /// Write random join secrets, passphrases or webhook keys, one to a file
     #[command(after_help = "Example:\n  gridseal secrets registry.secret gateway.secret")]
     Secrets(secrets::Options),
     /// Succeed if services say on their monitoring ports that they are ready

@@ -204,6 +204,8 @@ impl Status {
             });
         let sealed = match (self.unconfirmed_items, self.condition.receipts_overdue) {
             (None, _) => "no".into(),
+            (Some(1), false) => "yes; 1 item awaits a receipt".into(),
+            (Some(1), true) => "yes; the receipt for 1 item is overdue".into(),
             (Some(count), false) => format!("yes; {count} items await a receipt"),
             (Some(count), true) => format!("yes; the receipt for {count} items is overdue"),
         };

@@ -112,6 +112,22 @@ impl Receiver {
 }
 
 #[tokio::test]
+async fn a_key_is_written_in_the_standards_form_and_one_in_hex_is_refused() {
+    let system = System::start().await;
+    system.cli("secrets --webhook good.key").succeeds().await;
+    let line = std::fs::read_to_string(system.path("good.key")).unwrap();
+    let key = line.trim_end().strip_prefix("whsec_").unwrap();
+    assert_eq!(BASE64_STANDARD.decode(key).unwrap().len(), 32);
+
+    system.cli("secrets hex.key").succeeds().await;
+    let line = std::fs::read_to_string(system.path("hex.key")).unwrap();
+    assert_eq!(hex::decode(line.trim_end()).unwrap().len(), 32);
+    let words = format!("--url http://{} --signing-key-file hex.key", free_address());
+    let bridge = system.cli("bridge webhook --dir bridge").words(&words);
+    bridge.fails(&["gridseal secrets --webhook"]).await;
+}
+
+#[tokio::test]
 async fn a_batch_is_signed_and_repeated_until_it_is_accepted_and_a_stall_says_why() {
     let system = System::start().await;
     let (receiver, meter) = (Receiver::start(&system).await, system.meter("m", "").await);

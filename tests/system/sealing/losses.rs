@@ -144,3 +144,13 @@ async fn a_meter_says_so_when_its_journal_is_too_short_or_its_store_has_gone_bac
     );
     assert_eq!(series(&system, "imaged").await["missing"], 0);
 }
+
+#[tokio::test]
+async fn the_status_counts_what_awaits_a_receipt() {
+    let mut system = System::start().await;
+    let meter = system.meter("m", "").await;
+    system.stop("provider").await;
+    meter.send(0..1, "").succeeds().await;
+    let status = meter.command("status").succeeds().await;
+    assert!(status.contains("1 item awaits a receipt"), "{status}");
+}

@@ -30,7 +30,7 @@ pub(crate) struct Options {
     /// Where to post: https://HOST/PATH, or http:// without TLS
     #[arg(long, value_name = "URL")]
     url: String,
-    /// The key that signs each request: one line from `gridseal secrets`, or whsec_...
+    /// The key that signs each request: a line whsec_..., such as `gridseal secrets --webhook` writes
     #[arg(long, value_name = "FILE")]
     signing_key_file: PathBuf,
     /// The most messages in one request
@@ -88,12 +88,15 @@ impl Webhook<'_> {
     fn signer(&self) -> Result<Hmac<Sha256>> {
         let path = &self.options.signing_key_file;
         let text = read_secret(path)?;
-        let key = BASE64_STANDARD.decode(text.strip_prefix(b"whsec_").unwrap_or(&text));
-        let key = key.ok().filter(|key| key.len() >= MIN_KEY_BYTES);
+        // Hex is valid base64 too, so without the prefix a receiver could take it for another key.
+        let key = text
+            .strip_prefix(b"whsec_")
+            .and_then(|key| BASE64_STANDARD.decode(key).ok());
+        let key = key.filter(|key| key.len() >= MIN_KEY_BYTES);
         key.and_then(|key| Hmac::new_from_slice(&key).ok())
             .with_context(|| {
                 format!(
-                    "{} must hold {MIN_KEY_BYTES} bytes or more in base64; `gridseal secrets` writes such a key",
+                    "{} must hold whsec_ and {MIN_KEY_BYTES} bytes or more in base64; `gridseal secrets --webhook` writes such a key",
                     path.display()
                 )
             })

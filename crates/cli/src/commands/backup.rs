@@ -115,7 +115,13 @@ pub(crate) async fn create(
         rows.push(row(&service.name, &path, &written));
         failed.extend(written.is_err().then_some(service.name));
     }
+    let has_plain_files = passphrase.is_none() && failed.len() < rows.len();
     output.table("backups", rows)?;
+    if has_plain_files {
+        eprintln!(
+            "these files hold private keys unencrypted; keep them secret, or pass --passphrase-file"
+        );
+    }
     ensure!(
         failed.is_empty(),
         "there is no new backup of {}; the list above says why",

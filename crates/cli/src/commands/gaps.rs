@@ -18,7 +18,7 @@ pub(crate) struct Options {
     meters: Choice,
     #[command(flatten)]
     period: Period,
-    /// Readings of a register that are further apart than this leave a gap
+    /// Readings of a register that are further apart than this leave a gap, even if the use between them is known
     #[arg(long, default_value = "2h", value_parser = humantime::parse_duration, value_name = "DURATION")]
     register_spacing: Duration,
 }

@@ -40,9 +40,9 @@ pub(crate) enum Command {
         after_help = "Examples:\n  gridseal readings export flat-1 --format nem12 --output flat-1.csv\n  gridseal readings export --all --by day --timezone Europe/London --from 2026-01-01 --to 2026-02-01"
     )]
     Export(export::Options),
-    /// List the times for which readings are missing
+    /// List the times for which readings are missing, and long pauses of a register, whose use is billed as an estimate
     #[command(
-        after_help = "Example:\n  gridseal readings gaps --all --from 2026-01-01 --to 2026-02-01"
+        after_help = "The list does not tell the two apart. For only the missing time, pass --to and --register-spacing 10y.\n\nExample:\n  gridseal readings gaps --all --from 2026-01-01 --to 2026-02-01"
     )]
     Gaps(gaps::Options),
     /// Report how much of each meter's use is measured, estimated or missing

@@ -22,11 +22,11 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use axum::Router;
-use axum::extract::{Request, State};
+use axum::extract::{Path, Request, State};
 use axum::http::uri::Authority;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::get;
 use gridseal_api::hash_secret;
 use gridseal_runtime::server::bind_error;
@@ -89,7 +89,10 @@ pub(crate) async fn run(options: Options, connection: &Connection) -> Result<()>
             include_str!("style.css"),
         )
     };
+    // The pages' links are relative, so they need the slash.
+    let add_slash = async |Path(token): Path<String>| Redirect::temporary(&format!("/{token}/"));
     let routes = Router::new()
+        .route("/{token}", get(add_slash))
         .route("/{token}/", get(overview::page))
         .route("/{token}/meters", get(meters::page))
         .route("/{token}/meter", get(meter::page))

@@ -65,7 +65,7 @@ impl Home {
                 anyhow::Ok(found.iter().flat_map(|usage| &usage.values).sum::<u64>())
             };
             let (total, now) = (self.by_quantity.entry(reported.quantity), time::now());
-            let total = total.or_insert(Total::new(first, now));
+            let total = total.or_insert(Total::new(now));
             total.advance(first..last, now, used).await?;
         }
         Ok(self)

@@ -2,15 +2,14 @@
 //!
 //! Home Assistant books each rise as use in the hour in which it arrives, and takes a fall for a new
 //! meter, whose whole total is then use too. So this total is the provider's figure of use, which
-//! knows about swaps, repeats and corrections. It never falls, and it leaves history out.
+//! knows about swaps, repeats and corrections. It never falls. Only use from after the sensor was
+//! made counts, so history is left out by its own times, in whatever pieces it comes.
 
 use std::ops::Range;
 
 use anyhow::Result;
 
 const DAY: u64 = 86_400;
-/// More use than this that comes at once, from before the sensor was made, is history.
-const HISTORY: u64 = 2 * DAY;
 /// How far before a meter's newest reading a late or corrected one still counts.
 const OPEN: u64 = 31 * DAY;
 /// How long a total waits for use to make up for a correction downwards.
@@ -21,8 +20,6 @@ const PATIENCE: u64 = 7 * DAY;
 pub(super) struct Total {
     #[prost(uint64, tag = "1")]
     pub(super) shown: u64,
-    #[prost(uint64, tag = "2")]
-    made_at: u64,
     /// The use from `start` to `end` is asked for each time, and added to this.
     #[prost(uint64, tag = "3")]
     settled: u64,
@@ -36,11 +33,10 @@ pub(super) struct Total {
 }
 
 impl Total {
-    pub(super) fn new(first_reading: u64, now: u64) -> Self {
+    pub(super) fn new(now: u64) -> Self {
         Self {
-            made_at: now,
-            start: first_reading,
-            end: first_reading,
+            start: now,
+            end: now,
             ..Self::default()
         }
     }
@@ -52,14 +48,14 @@ impl Total {
         now: u64,
         used: impl AsyncFn(Range<u64>) -> Result<u64>,
     ) -> Result<()> {
-        let history_end = readings.end.min(self.made_at);
-        if history_end > self.end + HISTORY {
-            (self.settled, self.start, self.end) = (self.shown, history_end, history_end);
-        } else if readings.start > self.start {
+        if readings.start > self.start {
             // Readings that were counted have been deleted, but their use did happen.
             (self.settled, self.start) = (self.shown, self.end);
         }
         self.end = self.end.max(readings.end.min(now));
+        if self.end == self.start {
+            return Ok(());
+        }
         if self.end > self.start + OPEN + DAY {
             self.settled += used(self.start..self.end - OPEN).await?;
             self.start = self.end - OPEN;
@@ -95,8 +91,10 @@ mod tests {
 
     #[tokio::test]
     async fn history_is_no_use_and_a_backlog_is() {
-        let total = &mut Total::new(100 * DAY, MADE * DAY);
-        assert_eq!(shown(total, 100..500, 10).await, 0);
+        let total = &mut Total::new(MADE * DAY);
+        for end in (101..500).chain([MADE - 1, MADE]) {
+            assert_eq!(shown(total, 100..end, 10).await, 0);
+        }
         assert_eq!(shown(total, 100..MADE + 1, 10).await, 10);
         assert_eq!(shown(total, 5..MADE + 1, 10).await, 10);
         assert_eq!(shown(total, 5..MADE + 90, 10).await, 900);
@@ -105,7 +103,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_short_retention_takes_nothing_away() {
-        let total = &mut Total::new(MADE * DAY, MADE * DAY);
+        let total = &mut Total::new(MADE * DAY);
         for day in 1..60 {
             let held = MADE.max(MADE + day - 5)..MADE + day;
             assert_eq!(shown(total, held, 10).await, day * 10);
@@ -114,7 +112,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_correction_downwards_holds_the_total_for_a_week_at_most() {
-        let total = &mut Total::new(MADE * DAY, MADE * DAY);
+        let total = &mut Total::new(MADE * DAY);
         assert_eq!(shown(total, MADE..MADE + 1, 25).await, 25);
         assert_eq!(shown(total, MADE..MADE + 2, 10).await, 25);
         assert_eq!(shown(total, MADE..MADE + 3, 10).await, 30);
