@@ -11,6 +11,7 @@ mod airtime;
 mod polls;
 mod standby;
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::time::Duration;
 
@@ -116,7 +117,7 @@ pub struct Courier {
     refusals: [Refusals; 2],
     refresh: Refresh,
     /// If the meter has a standby.
-    failover: Option<Failover>,
+    failover: Option<Box<Failover>>,
     /// Since when a provider's receipt has been expected.
     expects_receipt_since: Option<Duration>,
     cues: Cues,

@@ -3,6 +3,7 @@
 //! Each station has a client of its own, with its own session and backoff. So a meter that hears
 //! neither can take turns between them, and still send less and less.
 
+use alloc::boxed::Box;
 use core::time::Duration;
 
 use gridseal_protocol::meter::{Client, Profile};
@@ -32,16 +33,16 @@ pub(crate) struct Failover {
 }
 
 impl Failover {
-    pub(crate) fn new(mut standby: Client, policy: &Policy) -> Self {
+    pub(crate) fn new(mut standby: Client, policy: &Policy) -> Box<Self> {
         standby.cancel();
-        Self {
+        Box::new(Self {
             spare: policy.fit(standby),
             is_at_standby: false,
             troubled_since: None,
             fruitless_switches: 0,
             returns: Pace::new(FIRST_RETURN, LONGEST_RETURN),
             stay_until: Duration::ZERO,
-        }
+        })
     }
 
     pub(crate) fn is_at_standby(&self) -> bool {

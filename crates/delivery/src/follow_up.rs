@@ -8,6 +8,7 @@ use gridseal_protocol::seal::Receipt;
 use rand_core::Rng;
 
 use crate::pace::{Pace, shortened};
+use crate::span::Span;
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 
@@ -48,7 +49,7 @@ impl FollowUp {
     /// It asks at once, and then every `interval`, which is also how long it waits for a receipt.
     /// `counter` is that of the last receipt that the meter remembers.
     pub fn new(interval: Duration, counter: u64) -> Self {
-        let interval = interval.max(SHORTEST_PAUSE);
+        let interval = interval.at_least(&SHORTEST_PAUSE);
         Self {
             interval,
             ask_at: Duration::ZERO,
@@ -83,7 +84,7 @@ impl FollowUp {
     /// Notes that the station has acknowledged an ask, and says whether receipts are now overdue.
     /// It says so once in each interval.
     pub fn note_ask(&mut self, number: u32, now: Duration) -> bool {
-        let part = |divisor: u32| (self.interval / divisor).max(SHORTEST_PAUSE);
+        let part = |divisor: u32| (self.interval / divisor).at_least(&SHORTEST_PAUSE);
         let (first, longest) = (part(64), part(4));
         let mut awaited = self.awaited.unwrap_or(Awaited {
             number,
@@ -92,8 +93,8 @@ impl FollowUp {
             pause: Duration::ZERO,
             waited: Duration::ZERO,
         });
-        awaited.waited += now.saturating_sub(awaited.asked_at).min(awaited.pause);
-        awaited.pause = awaited.pause.saturating_mul(2).clamp(first, longest);
+        awaited.waited += now.saturating_sub(awaited.asked_at).at_most(&awaited.pause);
+        awaited.pause = (awaited.pause.saturating_mul(2).at_least(&first)).at_most(&longest);
         (awaited.unanswered, awaited.asked_at) = (Some(number), now);
         let is_overdue = awaited.waited >= self.interval;
         if is_overdue {

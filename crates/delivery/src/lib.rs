@@ -25,6 +25,7 @@ mod failover;
 mod follow_up;
 mod pace;
 mod refresh;
+mod span;
 
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -35,7 +36,12 @@ use gridseal_protocol::Suite;
 use gridseal_protocol::airtime::Airtime;
 use gridseal_protocol::frame::{FrameKind, MAX_FRAME};
 use gridseal_protocol::meter::{Client, Timing};
+
+use crate::span::Span;
 pub use refresh::ProfileAnswer;
+
+/// Whether this build can turn to a standby.
+pub const USES_STANDBY: bool = !cfg!(feature = "no-standby");
 
 /// The two queues of a meter's outbox.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,8 +108,8 @@ impl Radio {
         };
         let start = FrameKind::Start(Suite::Peas).min_len();
         Timing {
-            first_wait: timing.first_wait.max(airtime.of(MAX_FRAME) * 3),
-            longest_wait: timing.longest_wait.max(airtime.spacing(start)),
+            first_wait: timing.first_wait.at_least(&(airtime.of(MAX_FRAME) * 3)),
+            longest_wait: timing.longest_wait.at_least(&airtime.spacing(start)),
             ..timing
         }
     }
@@ -112,8 +118,10 @@ impl Radio {
 impl Policy {
     /// For how long an answer is awaited before another way is tried.
     fn patience(&self, round_trip: Duration) -> Duration {
-        let learned = round_trip.saturating_mul(10).max(Duration::from_secs(5));
-        learned.max(self.timing.first_wait.saturating_mul(12))
+        let learned = round_trip
+            .saturating_mul(10)
+            .at_least(&Duration::from_secs(5));
+        learned.at_least(&self.timing.first_wait.saturating_mul(12))
     }
 
     /// Makes a client keep to what the radio allows.

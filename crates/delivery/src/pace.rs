@@ -4,6 +4,8 @@ use core::time::Duration;
 
 use rand_core::Rng;
 
+use crate::span::Span;
+
 /// Pauses that double up to a limit, with jitter so that a fleet does not retry in step. They start
 /// over once nothing has been attempted for a while.
 pub(crate) struct Pace {
@@ -25,6 +27,7 @@ impl Pace {
         }
     }
 
+    #[inline(never)]
     pub(crate) fn allows(&self, now: Duration) -> bool {
         now >= self.not_before
     }
@@ -32,11 +35,14 @@ impl Pace {
     /// Counts an attempt, and so makes the next one wait.
     pub(crate) fn note_attempt(&mut self, now: Duration, rng: &mut impl Rng) {
         // Long enough that an attempt which takes a while to fail is not taken for a rest.
-        let rest = self.pause.saturating_mul(2).max(Duration::from_secs(60));
+        let rest = self
+            .pause
+            .saturating_mul(2)
+            .at_least(&Duration::from_secs(60));
         self.pause = if now > self.not_before.saturating_add(rest) {
             self.first
         } else {
-            self.pause.saturating_mul(2).clamp(self.first, self.longest)
+            (self.pause.saturating_mul(2).at_least(&self.first)).at_most(&self.longest)
         };
         self.attempted_at = now;
         self.not_before = now.saturating_add(shortened(self.pause, 2, rng));
@@ -46,7 +52,7 @@ impl Pace {
     pub(crate) fn shorten_to(&mut self, longest: Duration) {
         self.not_before = self
             .not_before
-            .min(self.attempted_at.saturating_add(longest));
+            .at_most(&self.attempted_at.saturating_add(longest));
     }
 
     pub(crate) fn reset(&mut self) {

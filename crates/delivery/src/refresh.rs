@@ -7,6 +7,7 @@ use gridseal_protocol::{Certificate, Now};
 use rand_core::Rng;
 
 use crate::pace::{Pace, shortened};
+use crate::span::Span;
 use crate::{Policy, Schedule};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
@@ -84,7 +85,7 @@ impl Refresh {
     }
 
     pub(crate) fn want(&mut self, now: Duration) {
-        self.wanted_from = self.wanted_from.min(now);
+        self.wanted_from = self.wanted_from.at_most(&now);
     }
 
     /// The station says that the profile is out of date.
@@ -134,7 +135,7 @@ impl Refresh {
     /// The meter has been unable to collect for this long.
     pub(crate) fn excuse(&mut self, pause: Duration, now: Duration) {
         if let Relay::Collecting(since) = &mut self.relay {
-            *since = since.saturating_add(pause).min(now);
+            *since = since.saturating_add(pause).at_most(&now);
         }
     }
 
@@ -155,7 +156,7 @@ impl Refresh {
     pub(crate) fn collecting_pause(&self, now: Duration) -> Option<Duration> {
         let left = self.collecting_left(now)?;
         let waited = self.patience - left;
-        Some((waited / 2).max(self.patience / 50).min(left))
+        Some((waited / 2).at_least(&(self.patience / 50)).at_most(&left))
     }
 
     /// Whether to call the registry now. If so, the call counts as begun.

@@ -126,6 +126,7 @@ impl<F: Flash, B: Board> Device<F, B> {
         Ok(device)
     }
 
+    #[inline(never)]
     fn start(&mut self) -> Result<()> {
         if let State::Blank(log, _) =
             core::mem::replace(&mut self.state, State::Stopped(Error::Flash))

@@ -105,6 +105,7 @@ fn request(
     Ok(secret.request(token_hash).to_bytes())
 }
 
+#[inline(never)]
 fn enrol(
     response: Zeroizing<Vec<u8>>,
     log: &mut Log<impl Flash>,
@@ -127,8 +128,6 @@ fn enrol(
 /// A device takes only one enrolment, so it must never store one with which it cannot start.
 fn check_profiles(enrolment: &Enrolment) -> gridseal_engine::Result<()> {
     let (first, standby) = enrolment.client_profiles()?;
-    for profile in core::iter::once(first).chain(standby) {
-        Client::new(profile, Timing::default())?;
-    }
-    Ok(())
+    let check = |profile| Client::new(profile, Timing::default()).map(drop);
+    Ok(check(first).and(standby.map_or(Ok(()), check))?)
 }

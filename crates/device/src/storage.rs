@@ -57,6 +57,8 @@ impl<F: Flash> Log<F> {
 }
 
 impl<F: Flash> Storage for Log<F> {
+    const KEEPS_SESSIONS: bool = false;
+
     fn read<T>(&mut self, query: impl FnOnce(&mut dyn Tables) -> Result<T>) -> Result<T> {
         query(&mut Transaction(self))
     }

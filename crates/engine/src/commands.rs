@@ -1,7 +1,6 @@
 //! Checks commands, lets each be carried out at most once, and queues the results.
 
 use alloc::boxed::Box;
-use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 
 use gridseal_protocol::command::{
@@ -51,7 +50,7 @@ struct Begun {
 
 pub(crate) struct Commands {
     /// The signers and numbers of the latest commands whose results this run has queued.
-    answered: VecDeque<(Serial, u64)>,
+    answered: Vec<(Serial, u64)>,
     max_answered: usize,
     begun: Option<Box<Begun>>,
     pub(crate) controls: Controls,
@@ -69,7 +68,7 @@ impl Commands {
             ledgers::settle(tables, &trusted)
         })?;
         Ok(Self {
-            answered: VecDeque::new(),
+            answered: Vec::new(),
             max_answered,
             begun: None,
             controls: Controls::load(storage)?,
@@ -109,7 +108,7 @@ impl Commands {
             return Ok(Handled::Before);
         }
         self.answered.truncate(self.max_answered - 1);
-        self.answered.push_front(id);
+        self.answered.insert(0, id);
         Ok(Handled::Now)
     }
 

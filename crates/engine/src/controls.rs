@@ -6,7 +6,7 @@ use crate::{Error, Record, Result, Storage, protobuf};
 
 message! {
     /// What commands have set. It outlives a restart, and whatever measures should follow it.
-    #[derive(Copy, Debug, Eq)]
+    #[derive(Copy, Debug, PartialEq, Eq)]
     pub struct Controls {
         1 => pub disconnected: bool,
         2 => pub load_limit_watts: Option<u32>,

@@ -1,9 +1,10 @@
 //! Who the meter is, and how it reaches its station.
 
+use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use gridseal_delivery::Schedule;
+use gridseal_delivery::{Schedule, USES_STANDBY};
 use gridseal_protocol::credential::renewal_due;
 use gridseal_protocol::meter::Profile;
 use gridseal_protocol::{
@@ -61,6 +62,7 @@ impl Enrolment {
     /// Completes the key that began as `secret`, which need never leave the meter. `enroll_response`
     /// is the registry's `EnrollResponse` to its request, in protobuf. The CA's keys in it are
     /// believed, so it must come by a trusted way. `unix` is the time by the host's clock.
+    #[inline(never)]
     pub fn new(
         secret: &RequestSecret,
         enroll_response: &[u8],
@@ -99,6 +101,12 @@ impl Enrolment {
         protobuf::encode(self).into()
     }
 
+    /// Like a clone, by code that firmware has already, and off its stack.
+    #[inline(never)]
+    pub(crate) fn copy(&self) -> Result<Box<Self>> {
+        Self::from_bytes(&self.to_bytes()).map(Box::new)
+    }
+
     pub fn credential(&self) -> Result<Credential> {
         Ok(Credential::from_bytes(&self.credential)?)
     }
@@ -122,13 +130,17 @@ impl Enrolment {
     /// In the form that the protocol's client takes: for the meter's station, and for its standby if it has one.
     pub fn client_profiles(&self) -> Result<(Profile, Option<Profile>)> {
         let (own, credential) = (&self.profile, self.credential()?);
-        let standby = own.standby.as_ref().map(|standby| {
-            self.client_profile(
-                &credential,
-                [&standby.station_certificate, &standby.time_certificate],
-                [&standby.neighbourhood_key, &standby.laka_secrets],
-            )
-        });
+        let standby = own
+            .standby
+            .as_ref()
+            .filter(|_| USES_STANDBY)
+            .map(|standby| {
+                self.client_profile(
+                    &credential,
+                    [&standby.station_certificate, &standby.time_certificate],
+                    [&standby.neighbourhood_key, &standby.laka_secrets],
+                )
+            });
         let first = self.client_profile(
             &credential,
             [&own.station_certificate, &own.time_certificate],

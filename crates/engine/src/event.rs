@@ -1,6 +1,6 @@
 //! What an engine tells of itself.
 
-use alloc::collections::VecDeque;
+use alloc::vec::Vec;
 
 use gridseal_protocol::command::Body;
 
@@ -51,17 +51,17 @@ pub enum Event {
 
 /// The latest that have not been read.
 #[derive(Default)]
-pub(crate) struct Events(VecDeque<Event>);
+pub(crate) struct Events(Vec<Event>);
 
 impl Events {
     pub(crate) fn push(&mut self, event: Event) {
         if self.0.len() == MAX_UNREAD {
-            self.0.pop_front();
+            self.0.remove(0);
         }
-        self.0.push_back(event);
+        self.0.push(event);
     }
 
     pub(crate) fn pop(&mut self) -> Option<Event> {
-        self.0.pop_front()
+        (!self.0.is_empty()).then(|| self.0.remove(0))
     }
 }

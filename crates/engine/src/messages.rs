@@ -75,6 +75,7 @@ message! {
 }
 
 message! {
+    #[derive(PartialEq)]
     pub(crate) struct MeterSeries {
         1 => pub(crate) id: u64,
         2 => pub(crate) provider_key: Vec<u8>,

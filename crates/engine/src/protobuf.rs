@@ -22,17 +22,24 @@ macro_rules! message {
         }
     ) => {
         $(#[$meta])*
-        #[derive(Clone, Default, PartialEq)]
+        #[derive(Clone, Default)]
         $vis struct $name {
             $($(#[$field_meta])* $field_vis $field: $kind,)+
         }
 
         impl $crate::protobuf::Message for $name {
-            fn write_fields(&self, out: &mut $crate::protobuf::Writer) {
-                $($crate::protobuf::Field::write_unless_default(&self.$field, $tag, out);)+
+            fn tags(&self) -> &'static [u8] {
+                &[$($tag),+]
             }
 
-            fn field(&mut self, tag: u64) -> Option<&mut dyn $crate::protobuf::Field> {
+            fn field(&self, tag: u8) -> Option<&dyn $crate::protobuf::Field> {
+                match tag {
+                    $($tag => Some(&self.$field),)+
+                    _ => None,
+                }
+            }
+
+            fn field_mut(&mut self, tag: u8) -> Option<&mut dyn $crate::protobuf::Field> {
                 match tag {
                     $($tag => Some(&mut self.$field),)+
                     _ => None,
@@ -43,8 +50,9 @@ macro_rules! message {
 }
 
 pub(crate) trait Message {
-    fn write_fields(&self, out: &mut Writer);
-    fn field(&mut self, tag: u64) -> Option<&mut dyn Field>;
+    fn tags(&self) -> &'static [u8];
+    fn field(&self, tag: u8) -> Option<&dyn Field>;
+    fn field_mut(&mut self, tag: u8) -> Option<&mut dyn Field>;
 }
 
 pub(crate) trait Field {
@@ -55,12 +63,6 @@ pub(crate) trait Field {
 
     fn is_default(&self) -> bool {
         false
-    }
-
-    fn write_unless_default(&self, tag: u8, out: &mut Writer) {
-        if !self.is_default() {
-            self.write(tag, out);
-        }
     }
 }
 
@@ -95,6 +97,14 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
+    fn fields(&mut self, message: &dyn Message) {
+        for &tag in message.tags() {
+            if let Some(field) = message.field(tag).filter(|field| !field.is_default()) {
+                field.write(tag, self);
+            }
+        }
+    }
+
     fn raw(&mut self, more: &[u8]) {
         self.len += more.len();
         if let Some(bytes) = &mut self.bytes {
@@ -122,13 +132,13 @@ impl Writer {
 
     fn nested(&mut self, tag: u8, message: &dyn Message) {
         self.head(tag, SIZED, len(message) as u64);
-        message.write_fields(self);
+        self.fields(message);
     }
 }
 
 pub(crate) fn len(message: &dyn Message) -> usize {
     let mut counter = Writer::default();
-    message.write_fields(&mut counter);
+    counter.fields(message);
     counter.len
 }
 
@@ -136,8 +146,13 @@ pub(crate) fn len(message: &dyn Message) -> usize {
 pub(crate) fn encode(message: &dyn Message) -> Vec<u8> {
     let bytes = Some(Vec::with_capacity(len(message)));
     let mut out = Writer { bytes, len: 0 };
-    message.write_fields(&mut out);
+    out.fields(message);
     out.bytes.unwrap_or_default()
+}
+
+/// Whether they encode alike. It takes less code than a comparison for each kind of message.
+pub(crate) fn same(a: &dyn Message, b: &dyn Message) -> bool {
+    *Zeroizing::new(encode(a)) == *Zeroizing::new(encode(b))
 }
 
 /// Fields that it does not know are skipped.
@@ -159,7 +174,8 @@ fn merge(message: &mut dyn Message, mut rest: &[u8]) -> Option<()> {
             FIXED_32 => rest.split_off(..4).and(Some(Value::Fixed))?,
             _ => return None,
         };
-        if let Some(field) = message.field(Some(head >> 3).filter(|tag| *tag != 0)?) {
+        let tag = Some(head >> 3).filter(|tag| *tag != 0)?;
+        if let Some(field) = tag.try_into().ok().and_then(|tag| message.field_mut(tag)) {
             field.merge(value)?;
         }
     }
@@ -311,7 +327,8 @@ mod tests {
         let bytes = b"\x08\x96\x01\x18\x00\xc2\x02\x00\xc2\x02\x03\x0a\x01\x07";
         assert_eq!(encode(&sample), bytes);
         let unknown = b"\x20\x01\x2a\x01x\x3112345678\x3d1234";
-        assert!(decode(&[&unknown[..], bytes].concat()) == Some(sample));
+        let decoded = decode::<Sample>(&[&unknown[..], bytes].concat());
+        assert!(decoded.is_some_and(|decoded| same(&decoded, &sample)));
     }
 
     #[test]

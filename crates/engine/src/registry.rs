@@ -15,7 +15,7 @@ use crate::messages::{ProfileRequest, ProfileResponse, SeriesCount, Trust};
 use crate::{Enrolment, Error, Event, Result, Storage, protobuf};
 
 pub(crate) struct Registry {
-    pub(crate) enrolment: Enrolment,
+    pub(crate) enrolment: Box<Enrolment>,
     /// The open request for the profile alone, and the one for a certificate too. Each is repeated
     /// as it is, so that a late answer to an earlier attempt still counts.
     asking: [Option<Box<Asking>>; 2],
@@ -26,7 +26,7 @@ pub(crate) struct Registry {
 impl Registry {
     pub(crate) fn new(enrolment: Enrolment) -> Self {
         Self {
-            enrolment,
+            enrolment: Box::new(enrolment),
             asking: [None, None],
             needs_new_seals: false,
         }
@@ -99,13 +99,13 @@ impl Registry {
         if let Some(trust) = news.trust {
             return (self.accept_trust(trust, news.time, storage, events)).map(Some);
         }
-        let (held, mut updated) = (&self.enrolment, self.enrolment.clone());
+        let (held, mut updated) = (&self.enrolment, self.enrolment.copy()?);
         let renewed = news.grant.is_some();
         updated.update(news.profile, news.grant, unix, rng)?;
         let moved = updated.profile.revision != held.profile.revision;
         let has_new_series = updated.series() != held.series();
         let (mut changed, mut standby) = (None, None);
-        if renewed || updated.profile != held.profile {
+        if renewed || !protobuf::same(&updated.profile, &held.profile) {
             let profiles = updated.client_profiles()?;
             (changed, standby) = (Some(profiles.0), profiles.1);
         }
@@ -128,6 +128,7 @@ impl Registry {
     }
 
     /// New keys of the CA fill an answer by themselves, so the profile is asked for again.
+    #[inline(never)]
     fn accept_trust(
         &mut self,
         offered: Trust,
@@ -135,7 +136,7 @@ impl Registry {
         storage: &mut impl Storage,
         events: &mut Events,
     ) -> Result<ProfileAnswer> {
-        let mut updated = self.enrolment.clone();
+        let mut updated = self.enrolment.copy()?;
         let own = updated.serial().ok_or(Error::NotEnrolled)?;
         if updated.trust().yields_for(own, offered.rules())? {
             updated.trust = offered;

@@ -1,6 +1,5 @@
 //! The way out of the outbox for a meter that seals: through the journal, and on until a receipt.
 
-use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::time::Duration;
 
@@ -35,7 +34,7 @@ pub(crate) struct Sealer {
     /// By [`Priority`], what [`Sealer::oldest`] last gave and of which series. It is `None` for a refusal.
     offered: [Option<(u64, Offer)>; 2],
     /// For commands whose signature is wrong. Only the station is told, since it may have made them up.
-    refusals: VecDeque<Vec<u8>>,
+    refusals: Vec<Vec<u8>>,
     /// Yet to be journalled, each in its series.
     notices: Vec<(u64, Notice)>,
 }
@@ -66,7 +65,7 @@ impl Sealer {
             limits,
             streams,
             offered: [None; 2],
-            refusals: VecDeque::new(),
+            refusals: Vec::new(),
             notices: Vec::new(),
         }))
     }
@@ -139,7 +138,7 @@ impl Sealer {
         }
         let refusal = self
             .refusals
-            .front()
+            .first()
             .filter(|_| priority == Priority::Urgent);
         Ok(refusal.cloned())
     }
@@ -153,7 +152,9 @@ impl Sealer {
     ) -> News {
         let mut news = News::default();
         let Some((series, offer)) = self.offered[priority as usize].take() else {
-            self.refusals.pop_front();
+            if !self.refusals.is_empty() {
+                self.refusals.remove(0);
+            }
             return news;
         };
         for stream in self.streams.iter_mut().filter(|it| it.series == series) {
@@ -248,7 +249,7 @@ impl Sealer {
     pub(crate) fn refuse_command(&mut self, refusal: &CommandResult) {
         let mut uplink = Uplink::new();
         if self.refusals.len() < self.limits.results && uplink.push_result(refusal) {
-            self.refusals.push_back(uplink.as_bytes().to_vec());
+            self.refusals.push(uplink.as_bytes().to_vec());
         }
     }
 

@@ -2,6 +2,8 @@
 
 use core::time::Duration;
 
+use gridseal_delivery::USES_STANDBY;
+
 use crate::event::Events;
 use crate::{Event, Record, Result, Storage, protobuf};
 
@@ -27,6 +29,14 @@ impl Memory {
     /// Also says for how long to stay at the standby, if the meter is to begin there. A record that
     /// cannot be read costs only some seconds, so it is no error.
     pub(crate) fn load(storage: &mut impl Storage, now: u64) -> (Self, Option<Duration>) {
+        if !USES_STANDBY {
+            return (
+                Self {
+                    is_at_standby: None,
+                },
+                None,
+            );
+        }
         let stored = storage.load(Record::Standby);
         let stored = stored.map(|bytes| bytes.map(|bytes| protobuf::decode(&bytes)));
         let (is_at_standby, stay) = match stored {
@@ -50,7 +60,7 @@ impl Memory {
         storage: &mut impl Storage,
         events: &mut Events,
     ) {
-        if self.is_at_standby.replace(standby) != Some(standby) {
+        if USES_STANDBY && self.is_at_standby.replace(standby) != Some(standby) {
             events.push(Event::ServedBy { standby });
             if let Err(error) = store(standby.then_some(now.max(UNTRIED + 1)), storage) {
                 events.push(Event::StandbyNotStored(error));

@@ -72,6 +72,9 @@ pub trait Tables {
 
 /// Tables that outlive a power cut.
 pub trait Storage {
+    /// Whether a session outlasts a clean stop. Firmware has no such stop, and is spared the code.
+    const KEEPS_SESSIONS: bool = true;
+
     /// Runs `query`, which writes nothing.
     fn read<T>(&mut self, query: impl FnOnce(&mut dyn Tables) -> Result<T>) -> Result<T>;
 
@@ -100,6 +103,8 @@ pub trait Storage {
 }
 
 impl<S: Storage> Storage for &mut S {
+    const KEEPS_SESSIONS: bool = S::KEEPS_SESSIONS;
+
     fn read<T>(&mut self, query: impl FnOnce(&mut dyn Tables) -> Result<T>) -> Result<T> {
         S::read(self, query)
     }

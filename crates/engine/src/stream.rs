@@ -1,6 +1,5 @@
 //! The way out of one volume of the journal: what is new, what is sent again, and asks for receipts.
 
-use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::ops::Range;
 use core::time::Duration;
@@ -47,9 +46,9 @@ pub(crate) struct Stream {
     pub(crate) is_overdue: bool,
     /// By [`Priority`].
     new: [Unsent; 2],
-    again: [VecDeque<Entry>; 2],
+    again: [Vec<Entry>; 2],
     /// The numbers that are yet to be read into `again`.
-    wanted: VecDeque<Range<u32>>,
+    wanted: Vec<Range<u32>>,
 }
 
 impl Stream {
@@ -70,7 +69,7 @@ impl Stream {
                 first: None,
             }),
             again: Default::default(),
-            wanted: VecDeque::new(),
+            wanted: Vec::new(),
         }
     }
 
@@ -95,7 +94,7 @@ impl Stream {
 
         let mut room = if self.has_repeats() { 0 } else { page };
         while room > 0
-            && let Some(wanted) = self.wanted.front_mut()
+            && let Some(wanted) = self.wanted.first_mut()
         {
             let start = wanted.start;
             let entry = next_entry(tables, self.series, wanted)?;
@@ -104,12 +103,12 @@ impl Stream {
                 notices.push((self.series, Notice::Gone(gone)));
             }
             if entry.is_none() || Range::is_empty(wanted) {
-                self.wanted.pop_front();
+                self.wanted.remove(0);
             }
             if let Some(entry) = entry
                 && entry.number < self.new[entry.priority() as usize].from
             {
-                self.again[entry.priority() as usize].push_back(entry);
+                self.again[entry.priority() as usize].push(entry);
                 room -= 1;
             }
         }
@@ -117,7 +116,7 @@ impl Stream {
     }
 
     pub(crate) fn resend(&mut self, numbers: Range<u32>) {
-        self.wanted.push_back(numbers);
+        self.wanted.push(numbers);
     }
 
     pub(crate) fn is_resending(&self) -> bool {
@@ -148,7 +147,7 @@ impl Stream {
         priority: Priority,
         now: Duration,
     ) -> Result<Option<(Offer, Vec<u8>)>> {
-        if let Some(entry) = self.again[priority as usize].front() {
+        if let Some(entry) = self.again[priority as usize].first() {
             return Ok(Some((Offer::Again(entry.number), self.seal(entry)?)));
         }
         let is_ask_due = !self.is_dropped && self.follow_up.is_ask_due(now);
@@ -195,9 +194,9 @@ impl Stream {
             &mut self.again[priority as usize],
         );
         if let Offer::Again(number) = offer
-            && again.front().is_some_and(|entry| entry.number == number)
+            && again.first().is_some_and(|entry| entry.number == number)
         {
-            again.pop_front();
+            again.remove(0);
         }
         let is_offered = |entry: &mut Entry| matches!(offer, Offer::New(n) if n == entry.number);
         let Some(entry) = unsent.first.take_if(is_offered) else {

@@ -20,7 +20,8 @@
 //! | count frames by kind | [`frame`] |
 //! | keep to a radio's duty cycle | [`airtime`] |
 //!
-//! The feature `accelerated` adds `curve::Accelerated`, on aws-lc-rs, which needs std.
+//! The feature `accelerated` adds `curve::Accelerated`, on aws-lc-rs, which needs std. With
+//! `only-peas` or its like, a [`meter::Client`] leaves out the other suites.
 
 #![no_std]
 

@@ -7,6 +7,7 @@ use gridseal_protocol::airtime::{Budget, Claim};
 use gridseal_protocol::frame::MAX_FRAME;
 
 use super::{Courier, Errand, Standing};
+use crate::span::Span;
 use crate::{Host, Priority};
 
 /// What waits for airtime.
@@ -53,12 +54,12 @@ impl Courier {
         let was_held = core::mem::take(&mut self.held.frame);
         let since = core::mem::replace(&mut self.held.as_of, now.monotonic);
         let pause = now.monotonic.saturating_sub(since);
-        if let Some(failover) = self.failover.as_mut().filter(|_| was_held || is_untried) {
+        if let Some(failover) = self.failover().filter(|_| was_held || is_untried) {
             failover.excuse(pause);
         }
         if was_held {
             if let Some(since) = &mut self.unanswered_since {
-                *since = since.saturating_add(pause).min(now.monotonic);
+                *since = since.saturating_add(pause).at_most(&now.monotonic);
             }
             self.refresh.excuse(pause, now.monotonic);
         }

@@ -9,6 +9,7 @@ use rand_core::Rng;
 
 use super::{Courier, State};
 use crate::pace::shortened;
+use crate::span::Span;
 
 /// What the station has said about polling.
 #[derive(Default)]
@@ -67,7 +68,7 @@ impl Courier {
             .or(self.cues.is_subscribed.then_some(LONGEST_POLL_INTERVAL))
             .or(self.cues.interval)
             .unwrap_or(DEFAULT_POLL_INTERVAL)
-            .max(affordable.unwrap_or_default())
+            .at_least(&affordable.unwrap_or_default())
     }
 
     /// The pause before the next poll for a receipt or the registry's answer, while one is expected.
@@ -81,12 +82,12 @@ impl Courier {
         if self.cues.is_subscribed {
             let left = waited.map(|waited| patience - waited);
             let left = left.max(self.refresh.collecting_left(now))?;
-            return Some(left.min(self.poll_interval()));
+            return Some(left.at_most(&self.poll_interval()));
         }
         // A station that rations polls is spared the earliest, which seldom bring anything.
         let shortest = self.cues.interval.map_or(unit / 4, |_| unit);
         let pauses = [
-            waited.map(|waited| waited.max(shortest)),
+            waited.map(|waited| waited.at_least(&shortest)),
             self.refresh.collecting_pause(now),
         ];
         pauses.into_iter().flatten().min()

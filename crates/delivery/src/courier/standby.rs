@@ -7,6 +7,7 @@ use gridseal_protocol::{Error, Now};
 use rand_core::Rng;
 
 use super::{Courier, Standing, State};
+use crate::USES_STANDBY;
 use crate::failover::Failover;
 
 const STAY_AFTER_LEAVING: Duration = Duration::from_secs(3600);
@@ -15,6 +16,9 @@ impl Courier {
     /// Gives it a client for the meter's standby. With `stay`, it begins there, as after a restart
     /// during an outage, and tries the first station again after that long.
     pub fn set_standby(&mut self, standby: Client, stay: Option<Duration>, now: Now) {
+        if !USES_STANDBY {
+            return;
+        }
         let failover = self.failover.insert(Failover::new(standby, &self.policy));
         if let Some(stay) = stay {
             failover.stay_until(now.monotonic.saturating_add(stay));
@@ -22,15 +26,20 @@ impl Courier {
         }
     }
 
+    /// Plainly none in a build without standbys, so that their code is left out.
+    pub(super) fn failover(&mut self) -> Option<&mut Failover> {
+        self.failover.as_deref_mut().filter(|_| USES_STANDBY)
+    }
+
     /// Whether frames are for the standby, and not for the meter's first station.
     pub fn is_at_standby(&self) -> bool {
-        self.failover.as_ref().is_some_and(Failover::is_at_standby)
+        USES_STANDBY && self.failover.as_ref().is_some_and(|it| it.is_at_standby())
     }
 
     /// Turns to the other station, although this one acknowledges, and stays there for an hour
     /// unless that one is silent or refuses. With no standby it does nothing.
     pub fn leave_station(&mut self, now: Now) {
-        if let Some(failover) = &mut self.failover {
+        if let Some(failover) = self.failover() {
             failover.stay_until(now.monotonic.saturating_add(STAY_AFTER_LEAVING));
             failover.reconnect_spare();
             self.switch_station(now);
@@ -39,13 +48,13 @@ impl Courier {
 
     pub(super) fn choose_station(&mut self, now: Now, rng: &mut impl Rng) {
         // The registry's answer is due within moments, and only at this station.
-        if self.refresh.collecting_pause(now.monotonic).is_some() {
+        if !USES_STANDBY || self.refresh.collecting_pause(now.monotonic).is_some() {
             return;
         }
         let is_troubled = self.standing(now) != Standing::Good;
         let is_resting = matches!(self.state, State::Resting { .. });
         let patience = self.patience();
-        if let Some(failover) = &mut self.failover
+        if let Some(failover) = self.failover()
             && failover.begin_switch(is_troubled, is_resting, patience, now.monotonic, rng)
         {
             self.switch_station(now);
@@ -66,7 +75,7 @@ impl Courier {
 
     pub(super) fn note_if_served(&mut self, now: Now) {
         if self.standing(now) == Standing::Good
-            && let Some(failover) = &mut self.failover
+            && let Some(failover) = self.failover()
         {
             failover.served();
         }
@@ -78,6 +87,7 @@ impl Courier {
         first: Profile,
         standby: Option<Profile>,
     ) -> Result<(), Error> {
+        let standby = standby.filter(|_| USES_STANDBY);
         if let (Some(failover), Some(standby)) = (&mut self.failover, &standby)
             && failover.renew(&mut self.client, [&first, standby])?
         {

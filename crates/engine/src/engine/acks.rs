@@ -83,6 +83,7 @@ impl<S: Storage> Engine<S> {
         Ok(())
     }
 
+    #[inline(never)]
     fn obey(&mut self, command: &[u8], now: Now) -> Result<()> {
         let Supplies {
             storage,
@@ -109,6 +110,7 @@ impl<S: Storage> Engine<S> {
         Ok(())
     }
 
+    #[inline(never)]
     pub(super) fn open_answer(
         &mut self,
         answer: Vec<u8>,

@@ -4,10 +4,11 @@ mod acks;
 #[cfg(test)]
 mod tests;
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use gridseal_delivery::{Courier, Priority, Standing};
+use gridseal_delivery::{Courier, Priority, Standing, USES_STANDBY};
 use gridseal_protocol::Now;
 use gridseal_protocol::airtime::Budget;
 use gridseal_protocol::command::Body;
@@ -32,7 +33,7 @@ use crate::{
 /// In a [`Now`], a host with no calendar clock gives 0 as the Unix time.
 pub struct Engine<S> {
     config: Config,
-    courier: Courier,
+    courier: Box<Courier>,
     supplies: Supplies<S>,
     commands: Commands,
     standby: standby::Memory,
@@ -79,9 +80,11 @@ impl<S: Storage> Engine<S> {
         if is_in_trouble {
             standby::stopped_in_trouble(self.courier.is_at_standby(), &mut storage)?;
         }
-        let bytes = self.courier.into_client().save(rng);
-        let session = protobuf::encode(&Wrapped { bytes });
-        storage.save(Record::Session, Some(session.into()))?;
+        if S::KEEPS_SESSIONS {
+            let bytes = self.courier.into_client().save(rng);
+            let session = protobuf::encode(&Wrapped { bytes });
+            storage.save(Record::Session, Some(session.into()))?;
+        }
         Ok(storage)
     }
 
@@ -108,6 +111,7 @@ impl<S: Storage> Engine<S> {
 
     /// The frame to send now, if one is due, to the station that [`Courier::is_at_standby`] then names.
     /// Call it after every other call that changes anything.
+    #[inline(never)]
     pub fn poll_transmit(&mut self, now: Now, rng: &mut impl CryptoRng) -> Result<Option<Vec<u8>>> {
         self.renew_seals()?;
         let Supplies {
@@ -124,6 +128,7 @@ impl<S: Storage> Engine<S> {
         self.supplies.poll_transmit(&mut self.courier, now, rng)
     }
 
+    #[inline(never)]
     fn renew_seals(&mut self) -> Result<()> {
         let Supplies {
             storage,
@@ -260,17 +265,21 @@ impl<S: Storage> Engine<S> {
 }
 
 /// With `stay`, it begins at the standby.
-fn open_courier(
-    storage: &mut impl Storage,
+#[inline(never)]
+fn open_courier<S: Storage>(
+    storage: &mut S,
     enrolment: &Enrolment,
     config: &Config,
     stay: Option<Duration>,
     now: Now,
-) -> Result<Courier> {
+) -> Result<Box<Courier>> {
     let client_for = |profile| Client::new(profile, config.policy.timing.clone());
     let (first, standby) = enrolment.client_profiles()?;
+    let standby = standby.filter(|_| USES_STANDBY);
     let (mut client, mut standby) = (client_for(first)?, standby.map(client_for).transpose()?);
-    if let Some(session) = storage.load(Record::Session)? {
+    if S::KEEPS_SESSIONS
+        && let Some(session) = storage.load(Record::Session)?
+    {
         // It is gone before the first frame, so that no key can seal twice.
         storage.save(Record::Session, None)?;
         let sealed: Wrapped = protobuf::decode(&session).unwrap_or_default();
@@ -284,7 +293,7 @@ fn open_courier(
     if now.unix < EARLIEST {
         schedule.profile_checked_at = u64::MAX;
     }
-    let mut courier = Courier::new(client, config.policy.clone(), schedule, now);
+    let mut courier = Box::new(Courier::new(client, config.policy.clone(), schedule, now));
     if let Some(standby) = standby {
         courier.set_standby(standby, stay, now);
     }

@@ -177,7 +177,7 @@ impl Journal {
             volumes,
             limit_bytes,
         };
-        if protobuf::get::<Stored>(tables, Table::Volumes, &[])? != stored {
+        if tables.get(Table::Volumes, &[])?.unwrap_or_default() != protobuf::encode(&stored) {
             protobuf::put(tables, Table::Volumes, &[], &stored)?;
         }
         Ok(())

@@ -1,6 +1,5 @@
 //! The meter's memory of commands, which keeps any from being executed twice.
 
-use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec;
 use alloc::vec::Vec;
 
@@ -27,6 +26,7 @@ pub enum Decision {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Signer {
+    serial: Serial,
     highest: u64,
     expires: u64,
 }
@@ -38,10 +38,11 @@ struct Signer {
 /// the meter's clock back cannot bring a forgotten command back to life.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ledger {
-    signers: BTreeMap<Serial, Signer>,
+    /// In order of serial. A map would cost firmware 5 kB of code.
+    signers: Vec<Signer>,
     /// The latest expiry of a displaced key.
     floor: u64,
-    results: VecDeque<CommandResult>,
+    results: Vec<CommandResult>,
 }
 
 impl Ledger {
@@ -60,20 +61,18 @@ impl Ledger {
             return Decision::Answer(*known);
         }
         let signer = command.signer();
-        let is_new = match self.signers.get(&signer.serial()) {
-            Some(known) => command.number() > known.highest,
-            None => signer.expires() > self.floor,
+        let is_new = match self.place_of(signer.serial()) {
+            Ok(known) => command.number() > self.signers[known].highest,
+            Err(_) => signer.expires() > self.floor,
         };
         if !is_new {
             return Decision::Superseded(result(command, Outcome::Refused, now));
         }
-        self.spend(
-            signer.serial(),
-            Signer {
-                highest: command.number(),
-                expires: signer.expires(),
-            },
-        );
+        self.spend(Signer {
+            serial: signer.serial(),
+            highest: command.number(),
+            expires: signer.expires(),
+        });
         match command.body() {
             _ if now >= command.expires() => {
                 Decision::Answer(self.note(command, Outcome::Expired, now))
@@ -112,23 +111,28 @@ impl Ledger {
             .find(|result| (result.signer, result.number) == key)
     }
 
-    fn spend(&mut self, serial: Serial, signer: Signer) {
-        self.signers.insert(serial, signer);
+    fn place_of(&self, serial: Serial) -> Result<usize, usize> {
+        (self.signers).binary_search_by_key(&serial, |signer| signer.serial)
+    }
+
+    fn spend(&mut self, signer: Signer) {
+        match self.place_of(signer.serial) {
+            Ok(known) => self.signers[known] = signer,
+            Err(place) => self.signers.insert(place, signer),
+        }
         if self.signers.len() > MAX_SIGNERS
-            && let Some((&first, known)) =
-                self.signers.iter().min_by_key(|(_, known)| known.expires)
+            && let Some(first) = (0..self.signers.len()).min_by_key(|at| self.signers[*at].expires)
         {
-            self.floor = self.floor.max(known.expires);
-            self.signers.remove(&first);
+            self.floor = self.floor.max(self.signers.remove(first).expires);
         }
     }
 
     fn note(&mut self, command: &SignedCommand, outcome: Outcome, now: u64) -> CommandResult {
         if self.results.len() >= MAX_RESULTS {
-            self.results.pop_front();
+            self.results.remove(0);
         }
         let result = result(command, outcome, now);
-        self.results.push_back(result);
+        self.results.push(result);
         result
     }
 
@@ -140,8 +144,8 @@ impl Ledger {
             self.results.len() as u8,
         ];
         bytes.extend(self.floor.to_be_bytes());
-        for (serial, signer) in &self.signers {
-            bytes.extend(serial.0);
+        for signer in &self.signers {
+            bytes.extend(signer.serial.0);
             bytes.extend(signer.highest.to_be_bytes());
             bytes.extend(signer.expires.to_be_bytes());
         }
@@ -161,19 +165,20 @@ impl Ledger {
             ..Self::default()
         };
         for _ in 0..signers {
-            let serial = Serial(*reader.array()?);
             let signer = Signer {
+                serial: Serial(*reader.array()?),
                 highest: reader.u64()?,
                 expires: reader.u64()?,
             };
-            if ledger.signers.insert(serial, signer).is_some() {
+            if ledger.place_of(signer.serial).is_ok() {
                 return Err(reader.malformed());
             }
+            ledger.spend(signer);
         }
         for _ in 0..results {
             ledger
                 .results
-                .push_back(CommandResult::decode(reader.bytes(CommandResult::LEN)?)?);
+                .push(CommandResult::decode(reader.bytes(CommandResult::LEN)?)?);
         }
         reader.finish()?;
         Ok(ledger)

@@ -1,5 +1,6 @@
 //! One question to the station at a time: sending it, repeating it, and taking its answer.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::time::Duration;
 
@@ -21,6 +22,9 @@ pub(super) struct Session<K = RecordKeys> {
     pub(super) ends: u64,
     pub(super) incoming: Incoming,
 }
+
+/// Boxed, since every move of it would take more of a microcontroller's stack.
+pub(super) type Asked<B> = Box<Exchange<Question<B>>>;
 
 pub(super) enum Question<B: Backend> {
     Time(Ask),
@@ -55,14 +59,14 @@ impl<B: Backend> Client<B> {
             return None;
         }
         let mut exchange = match self.exchange.take() {
-            None => Exchange::new(self.begin(now, rng)?, now),
+            None => Box::new(Exchange::new(self.begin(now, rng)?, now)),
             Some(exchange) if exchange.has_attempts_left(&self.timing) => {
                 self.refresh(exchange, now, rng)
             }
             Some(unanswered) => {
                 let stage = unanswered.question.stage();
                 self.give_up(unanswered, now);
-                Exchange::new(self.fall_back(stage, now, rng), now)
+                Box::new(Exchange::new(self.fall_back(stage, now, rng), now))
             }
         };
         let timing = Timing {
@@ -116,12 +120,7 @@ impl<B: Backend> Client<B> {
     }
 
     /// Replaces a question whose answer could no longer come in time.
-    fn refresh(
-        &mut self,
-        exchange: Exchange<Question<B>>,
-        now: Now,
-        rng: &mut impl CryptoRng,
-    ) -> Exchange<Question<B>> {
+    fn refresh(&mut self, exchange: Asked<B>, now: Now, rng: &mut impl CryptoRng) -> Asked<B> {
         let stage = exchange.question.stage();
         let lifetime = match stage {
             Stage::Time => self.timing.time_answer_within,
@@ -133,11 +132,11 @@ impl<B: Backend> Client<B> {
         }
         let reworded = exchange.reworded(self.connect(stage == Stage::Handshake, now, rng), now);
         self.give_up(exchange, now);
-        reworded
+        Box::new(reworded)
     }
 
     /// Stops repeating a question, and goes on listening for its answer unless an older one is awaited.
-    fn give_up(&mut self, exchange: Exchange<Question<B>>, now: Now) {
+    fn give_up(&mut self, exchange: Asked<B>, now: Now) {
         self.forget_outdated(now);
         let stage = exchange.question.stage();
         let mut older = self.given_up.iter();

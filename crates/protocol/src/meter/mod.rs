@@ -11,17 +11,17 @@ mod round_trip;
 mod save;
 mod timing;
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::time::Duration;
 
 pub(crate) use clock::Clock;
 pub use timing::Timing;
 
-use self::exchange::{Question, Session};
+use self::exchange::{Asked, Session};
 use self::round_trip::RoundTrip;
 pub use crate::clock::EARLIEST;
 use crate::curve::{Backend, Portable};
-use crate::exchange::Exchange;
 use crate::frame::{MAX_FRAME, MIN_ACK_LIMIT};
 use crate::payload::{self, DownMessage, MAX_UPLINK, Outgoing, UpMessage};
 pub use crate::suite::Profile;
@@ -88,16 +88,16 @@ enum Cargo {
 
 /// Delivers one payload or message at a time to a station.
 pub struct Client<B: Backend = Portable> {
-    profile: Profile,
+    profile: Box<Profile>,
     timing: Timing,
     clock: Clock,
     cargo: Option<Cargo>,
     /// Between records. While one is in flight, its exchange holds the session.
     session: Option<Session>,
-    exchange: Option<Exchange<Question<B>>>,
+    exchange: Option<Asked<B>>,
     /// The oldest time ask and the oldest handshake that were given up, and whose answers would
     /// still be good. On a link that is slower than is known yet, those are the first to come.
-    given_up: Vec<Exchange<Question<B>>>,
+    given_up: Vec<Asked<B>>,
     round_trip: RoundTrip,
     ack_limit: Option<u8>,
     /// The station has acknowledged the limit in this session.
@@ -119,10 +119,11 @@ impl Client {
 
 impl<B: Backend> Client<B> {
     /// Like [`Client::new`], with the curve work of its handshakes done by `B`.
+    #[inline(never)]
     pub fn with_backend(profile: Profile, timing: Timing) -> Result<Self, Error> {
         profile.check()?;
         Ok(Self {
-            profile,
+            profile: Box::new(profile),
             timing,
             clock: Clock::default(),
             cargo: None,
@@ -146,7 +147,7 @@ impl<B: Backend> Client<B> {
     /// Changes to a renewed or moved profile, and [reconnects](Client::reconnect).
     pub fn set_profile(&mut self, profile: Profile) -> Result<(), Error> {
         profile.check()?;
-        self.profile = profile;
+        *self.profile = profile;
         self.reconnect();
         Ok(())
     }
@@ -242,7 +243,7 @@ impl<B: Backend> Client<B> {
     /// passed. An idle client has none.
     pub fn deadline(&self) -> Option<Duration> {
         self.cargo.as_ref()?;
-        Some(self.exchange.as_ref().map_or(Duration::ZERO, Exchange::due))
+        Some(self.exchange.as_ref().map_or(Duration::ZERO, |it| it.due()))
     }
 
     /// The unix time, corrected by what the station has said.

@@ -1,5 +1,6 @@
 //! A meter's session across a clean restart.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use rand_core::CryptoRng;
@@ -71,7 +72,8 @@ impl<B: Backend> Client<B> {
 
         self.doubts_clock = true;
         (self.cargo, self.session) = (cargo, session);
-        self.exchange = in_flight.map(|session| Exchange::new(Question::Record(session), now));
+        self.exchange =
+            in_flight.map(|session| Box::new(Exchange::new(Question::Record(session), now)));
         Ok(())
     }
 }

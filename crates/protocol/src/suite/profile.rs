@@ -5,6 +5,24 @@ use crate::{
     CertifiedKey, Credential, Entity, Error, Handle, LakaSecrets, NeighbourhoodKey, Purpose, Suite,
 };
 
+/// Whether this build's meters have `suite`. It is inlined so that the code of the others is dropped.
+#[inline(always)]
+fn is_built(suite: Suite) -> bool {
+    let is_named = match suite {
+        Suite::Peas => cfg!(feature = "only-peas"),
+        Suite::Laka => cfg!(feature = "only-laka"),
+        Suite::Salem => cfg!(feature = "only-salem"),
+        Suite::Ban => cfg!(feature = "only-ban"),
+    };
+    is_named
+        || cfg!(not(any(
+            feature = "only-peas",
+            feature = "only-laka",
+            feature = "only-salem",
+            feature = "only-ban"
+        )))
+}
+
 /// A meter's credential and what enrolment told it about its station.
 #[derive(Clone, Debug)]
 pub struct Profile {
@@ -31,6 +49,9 @@ impl Profile {
         let (Entity::Meter, Purpose::Suite(suite)) = (own.entity(), own.purpose()) else {
             return Err(Error::WrongCertificate("a meter"));
         };
+        if !is_built(suite) {
+            return Err(Error::WrongCertificate("the suites of this build"));
+        }
         let serves = |key: &CertifiedKey, purpose| {
             key.certificate().entity().is_station() && key.certificate().purpose() == purpose
         };
@@ -46,8 +67,10 @@ impl Profile {
         Ok(())
     }
 
+    #[inline(always)]
     pub(crate) fn suite(&self) -> Suite {
         Suite::from_code(self.credential.certificate().purpose().code())
+            .filter(|suite| is_built(*suite))
             .expect("a client checks its profile first")
     }
 
