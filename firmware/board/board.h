@@ -44,8 +44,9 @@ bool board_flash_erase(uint32_t sector);
 bool board_random(uint8_t *bytes, size_t length);
 /* The supply switch. */
 void board_set_supply(bool is_on);
-/* The RAM that variables take, and the most that the stack has ever taken. */
+/* The RAM that variables take, what is left for the stack, and the most of that which it has ever taken. */
 size_t board_static_size(void);
+size_t board_stack_size(void);
 size_t board_stack_peak(void);
 _Noreturn void board_halt(int status);
 

@@ -4,6 +4,7 @@
 #include "gridseal.h"
 #include "hardware.h"
 
+#define NOW 1800000000u
 #define EXPECT(result, call) expect((call) == GRIDSEAL_RESULT_##result, #call " is not " #result)
 
 static uint8_t heap[GRIDSEAL_MIN_HEAP + 1];
@@ -63,12 +64,15 @@ static void check_starts_that_fail(void)
 
 static void check_readings(void)
 {
-    const gridseal_reading good[GRIDSEAL_MAX_READINGS + 1] = {{.time = 1800000000}};
+    gridseal_reading good[GRIDSEAL_MAX_READINGS + 1];
+    for (size_t i = 0; i <= GRIDSEAL_MAX_READINGS; i++)
+        good[i] = (gridseal_reading){.time = NOW};
+    EXPECT(INVALID, gridseal_record(&(gridseal_reading){.time = 0}, 1));
     EXPECT(INVALID, gridseal_record(NULL, 1));
     EXPECT(INVALID, gridseal_record(good, GRIDSEAL_MAX_READINGS + 1));
-    EXPECT(INVALID, gridseal_record(&(gridseal_reading){.quantity = 6}, 1));
-    EXPECT(INVALID, gridseal_record(&(gridseal_reading){.quality = 6}, 1));
-    EXPECT(INVALID, gridseal_record(&(gridseal_reading){.value = 1ull << 53}, 1));
+    EXPECT(INVALID, gridseal_record(&(gridseal_reading){.time = NOW, .quantity = 6}, 1));
+    EXPECT(INVALID, gridseal_record(&(gridseal_reading){.time = NOW, .quality = 6}, 1));
+    EXPECT(INVALID, gridseal_record(&(gridseal_reading){.time = NOW, .value = 1ull << 53}, 1));
     EXPECT(NOT_PROVISIONED, gridseal_record(good, GRIDSEAL_MAX_READINGS));
 }
 

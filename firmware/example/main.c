@@ -5,18 +5,20 @@
 #include "hardware.h"
 #include "metrology.h"
 
-static uint8_t heap[GRIDSEAL_MIN_HEAP];
+static uint8_t heap[HEAP_SIZE];
 
 /* QEMU's radio is a wire. On the air, set the duty cycle and leave polling to the station. */
 static const gridseal_settings settings = {.poll_seconds = 1};
 
-/* A real board would reset itself where this one halts. */
+/* gridseal_describe has words for each error, at 500 bytes. A real board would reset where this one halts. */
 static void report(gridseal_result result)
 {
     if (result == GRIDSEAL_RESULT_OK)
         return;
-    console_text("error: ");
-    console_line(gridseal_describe(result));
+    if (result == GRIDSEAL_RESULT_FULL)
+        console_line("the flash is full");
+    else
+        console_value("error", result);
     if (result == GRIDSEAL_RESULT_FLASH)
         board_halt(1);
 }
@@ -76,6 +78,7 @@ int main(void)
     if (result != GRIDSEAL_RESULT_OK)
         return 1;
     console_value("static", board_static_size() - sizeof heap);
+    console_value("stack size", board_stack_size());
     report(gridseal_get_status(&status));
     hardware_set_supply(!status.is_disconnected);
     if (!status.is_provisioned)

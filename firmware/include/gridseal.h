@@ -20,8 +20,8 @@
 // The most readings that gridseal_record takes at once.
 #define GRIDSEAL_MAX_READINGS 16
 
-// The smallest heap that gridseal_start takes, in bytes.
-#define GRIDSEAL_MIN_HEAP 16384
+// The smallest heap that gridseal_start takes, in bytes. A meter with a standby should have 24576.
+#define GRIDSEAL_MIN_HEAP 18432
 
 // The alarms that have names.
 enum gridseal_alarm
@@ -47,7 +47,7 @@ enum gridseal_command
  {
     GRIDSEAL_COMMAND_DISCONNECT = 1,
     GRIDSEAL_COMMAND_RECONNECT = 2,
-    // The value is the tariff's number.
+    // The value is the tariff's number, which the firmware must keep itself.
     GRIDSEAL_COMMAND_SET_TARIFF = 3,
     // The value is in watts, and 0 lifts the limit.
     GRIDSEAL_COMMAND_SET_LOAD_LIMIT = 4,
@@ -159,7 +159,7 @@ typedef struct {
     void *context;
     // The bytes of NOR flash that are erased together, 2048 or more. These three sizes must never change.
     uint32_t flash_page_size;
-    // 8 or more, which the library has to itself. Addresses count from the first.
+    // 8 or more, of 64 KiB or more in all, which the library has to itself. Addresses count from the first.
     uint32_t flash_pages;
     // The bytes that are written together: 1, 2, 4, 8, 16 or 32.
     uint32_t flash_word_size;
@@ -208,7 +208,7 @@ typedef struct {
 typedef struct {
     // In the quantity's unit, and below 2^53.
     uint64_t value;
-    // Unix seconds: the start of an interval, or when a register was read.
+    // Unix seconds: the start of an interval, or when a register was read. One from a clock that was never set is invalid.
     uint32_t time;
     // The length of an interval, or 0 for a register, which is a running total.
     uint32_t seconds;
@@ -238,8 +238,6 @@ typedef struct {
     uint32_t load_limit_watts;
     // Set by a command, or 0.
     uint32_t report_seconds;
-    // Set by a command, or 0.
-    uint8_t tariff;
     // Set by a command.
     bool is_disconnected;
     bool is_provisioned;

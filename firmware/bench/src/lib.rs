@@ -56,7 +56,10 @@ fn run() -> Option<()> {
         report(what, exchange(&mut meter, &mut world)?);
         meter.has_session().then_some(())?;
         if suite == Suite::Ban {
-            report(c"full record and its ack", exchange(&mut meter, &mut world)?);
+            report(
+                c"full record and its ack",
+                exchange(&mut meter, &mut world)?,
+            );
             meter.is_idle().then_some(())?;
             seal(&meter, &mut world.rng)?;
         }

@@ -1,7 +1,7 @@
-/* The board has megabytes. These are the sizes of a small part, so what outgrows one does not link. */
+/* The board has megabytes. The Makefile gives the sizes of a small part, so what outgrows one does not link. */
 MEMORY {
-    FLASH (rx) : ORIGIN = 0x00000000, LENGTH = DEFINED(flash_size) ? flash_size : 128K
-    RAM (rw) : ORIGIN = 0x20000000, LENGTH = DEFINED(ram_size) ? ram_size : 32K
+    FLASH (rx) : ORIGIN = 0x00000000, LENGTH = flash_size
+    RAM (rw) : ORIGIN = 0x20000000, LENGTH = ram_size
 }
 
 ENTRY(reset)

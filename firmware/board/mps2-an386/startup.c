@@ -48,6 +48,11 @@ size_t board_static_size(void)
     return words(data_start, bss_end) * sizeof(uint32_t);
 }
 
+size_t board_stack_size(void)
+{
+    return words(stack_bottom, stack_top) * sizeof(uint32_t);
+}
+
 size_t board_stack_peak(void)
 {
     const uint32_t *word = stack_bottom;

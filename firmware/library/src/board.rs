@@ -18,7 +18,7 @@ use crate::Fatal;
 pub enum Command {
     Disconnect = 1,
     Reconnect = 2,
-    /// The value is the tariff's number.
+    /// The value is the tariff's number, which the firmware must keep itself.
     SetTariff = 3,
     /// The value is in watts, and 0 lifts the limit.
     SetLoadLimit = 4,

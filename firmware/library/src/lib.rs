@@ -34,8 +34,8 @@ pub use self::status::Status;
 pub const GRIDSEAL_MAX_FRAME: usize = 116;
 /// The most readings that gridseal_record takes at once.
 pub const GRIDSEAL_MAX_READINGS: usize = 16;
-/// The smallest heap that gridseal_start takes, in bytes.
-pub const GRIDSEAL_MIN_HEAP: usize = 16384;
+/// The smallest heap that gridseal_start takes, in bytes. A meter with a standby should have 24576.
+pub const GRIDSEAL_MIN_HEAP: usize = 18432;
 
 const _: () = assert!(GRIDSEAL_MAX_FRAME == gridseal_protocol::frame::MAX_FRAME);
 const _: () = assert!(GRIDSEAL_MAX_READINGS == gridseal_device::MAX_READINGS);

@@ -52,7 +52,7 @@ pub enum AlarmCode {
 pub struct Reading {
     /// In the quantity's unit, and below 2^53.
     pub value: u64,
-    /// Unix seconds: the start of an interval, or when a register was read.
+    /// Unix seconds: the start of an interval, or when a register was read. One from a clock that was never set is invalid.
     pub time: u32,
     /// The length of an interval, or 0 for a register, which is a running total.
     pub seconds: u32,

@@ -17,8 +17,6 @@ pub struct Status {
     pub load_limit_watts: u32,
     /// Set by a command, or 0.
     pub report_seconds: u32,
-    /// Set by a command, or 0.
-    pub tariff: u8,
     /// Set by a command.
     pub is_disconnected: bool,
     pub is_provisioned: bool,
@@ -37,7 +35,6 @@ impl Status {
             heap_peak: HEAP.peak(),
             load_limit_watts: status.controls.load_limit_watts.unwrap_or(0),
             report_seconds: status.controls.report_interval.unwrap_or(0),
-            tariff: status.controls.tariff.unwrap_or(0),
             is_disconnected: status.controls.disconnected,
             is_provisioned: status.is_provisioned,
             has_session: status.has_session,

@@ -16,10 +16,15 @@ use crate::support::{METER, PATIENCE, Program, System, repository};
 /// How QEMU ends when the board's flash plays a power cut.
 const POWER_CUT: i32 = 75;
 
-pub(super) fn image() -> PathBuf {
+/// With every suite and standbys.
+pub(super) const WHOLE: &str = "meter.elf";
+/// With `peas` alone. It is linked for 32 KiB of RAM.
+pub(super) const SMALL: &str = "small.elf";
+
+fn built(image: &str) -> PathBuf {
     let dir = std::env::var_os("GRIDSEAL_FIRMWARE_BUILD");
-    let image = dir.map_or(repository("firmware/build"), PathBuf::from);
-    let image = image.join("meter.elf");
+    let dir = dir.map_or(repository("firmware/build"), PathBuf::from);
+    let image = dir.join(image);
     assert!(image.exists(), "run `make -C firmware` first");
     image
 }
@@ -44,6 +49,7 @@ pub(super) struct Board {
     pub(super) log: Vec<String>,
     /// How many quarter hours it has said are stored. Those are never offered again.
     pub(super) stored: u64,
+    image: PathBuf,
     dir: PathBuf,
     radio: Modem,
     /// The board's end, and the provisioner's.
@@ -52,21 +58,22 @@ pub(super) struct Board {
 }
 
 impl Board {
-    /// A new board, provisioned as the meter `name` and switched off.
-    pub(super) async fn provisioned(system: &System, on: &Air, name: &str, suite: &str) -> Self {
+    /// A new board, provisioned and switched off. `meter` is its name, and any flags of `meter add`.
+    pub(super) async fn provisioned(system: &System, on: &Air, image: &str, meter: &str) -> Self {
+        let name = meter.split(' ').next().unwrap();
         let (dir, wire) = (system.path(name), air());
         std::fs::create_dir(&dir).unwrap();
         let mut board = Self {
             name: name.to_owned(),
             log: Vec::new(),
             stored: 0,
+            image: built(image),
             radio: Modem::plug_in(on, dir.join("radio"), false),
             cable: ["cable", "port"].map(|end| Modem::plug_in(&wire, dir.join(end), false)),
             dir,
             power: None,
         };
-        let add = system.cli(&format!("meter add {name} --suite {suite}"));
-        let token = add.succeeds().await;
+        let token = system.cli("meter add").words(meter).succeeds().await;
         board.switch_on();
         board.until("waiting to be provisioned").await.unwrap();
         let provision = Program::new(METER).words("provision --token").arg(token);
@@ -84,7 +91,7 @@ impl Board {
 
     pub(super) fn switch_on(&mut self) {
         let mut qemu = Program::new(repository("firmware/qemu").to_str().unwrap())
-            .arg(image())
+            .arg(&self.image)
             .arg(&self.radio.path)
             .arg(&self.cable[0].path)
             .0

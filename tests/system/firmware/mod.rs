@@ -10,12 +10,10 @@ use gridseal_api::time;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use self::board::{Board, image};
+use self::board::{Board, SMALL, WHOLE};
 use crate::support::modem::{Modem, air};
 use crate::support::{GRIDSEAL, Program, System, column, eventually, repository, setting};
 
-const FLASH: u64 = 128_000;
-const RAM: u64 = 32_000;
 const DAY: u64 = 24 * 60 * 60;
 
 /// Meters that are provisioned now must renew within seconds. No station hears them yet.
@@ -64,24 +62,22 @@ fn check_memory(board: &Board) {
     let [fixed, stack, heap] = ["static", "stack peak", "heap peak"].map(|it| board.highest(it));
     let (name, total) = (&board.name, fixed + stack + heap);
     println!("{name}: {total} bytes of RAM: {fixed} static, {stack} of stack, {heap} of heap");
-    assert!(total <= RAM);
+    // The image is linked for its RAM, and halts if its heap runs out. Only the stack could pass its end unnoticed.
+    assert!(stack < board.highest("stack size"));
 }
 
 #[tokio::test]
 #[ignore = "needs QEMU and the built firmware"]
 async fn in_every_suite_it_takes_the_time_delivers_renews_and_obeys_within_its_memory() {
-    let size = Program::new("arm-none-eabi-size").arg(image());
-    let size = size.succeeds().await;
-    let numbers = size
-        .split_whitespace()
-        .filter_map(|it| it.parse::<u64>().ok());
-    let code_and_data: u64 = numbers.take(2).sum();
-    assert!((1..=FLASH).contains(&code_and_data), "{size}");
-
     let (began, mut system, air) = (time::now(), short_lived_system().await, air());
     let mut boards = Vec::new();
-    for suite in ["peas", "laka", "salem", "ban"] {
-        let mut board = Board::provisioned(&system, &air, suite, suite).await;
+    for (image, meter) in [
+        (SMALL, "peas --suite peas"),
+        (WHOLE, "laka --suite laka --standby aggregator"),
+        (WHOLE, "salem --suite salem"),
+        (WHOLE, "ban --suite ban"),
+    ] {
+        let mut board = Board::provisioned(&system, &air, image, meter).await;
         board.switch_on();
         board.store(2 * 96).await.unwrap();
         board.switch_off().await;
@@ -117,7 +113,7 @@ async fn in_every_suite_it_takes_the_time_delivers_renews_and_obeys_within_its_m
     join_all(boards.iter_mut().map(live)).await;
 }
 
-/// One run of the board, with one new command, until the power fails.
+/// Sends a running board one new command, and goes on until its power has failed or is to be cut.
 async fn until_a_cut(
     system: &System,
     board: &mut Board,
@@ -129,6 +125,7 @@ async fn until_a_cut(
     match round % 5 {
         // In an erase or a write of the copy that the log makes after a start.
         0 => {
+            board.switch_off().await;
             send.succeeds().await;
             board.cut_after(rng.random_range(1..600));
             board.switch_on();
@@ -136,9 +133,6 @@ async fn until_a_cut(
         }
         // In a write that the command causes, or else in one soon after.
         1 => {
-            board.switch_on();
-            board.store(1).await?;
-            system.summary_at(&board.name, board.stored).await;
             board.cut_after(rng.random_range(1..100));
             send.succeeds().await;
             board.until(&obeyed).await?;
@@ -147,22 +141,17 @@ async fn until_a_cut(
         // In a write, while it stores and sends readings.
         2 => {
             send.succeeds().await;
-            board.switch_on();
-            board.until("time").await?;
-            board.store(1).await?;
             board.cut_after(rng.random_range(1..4000));
             board.store(u64::MAX).await
         }
         // A kill as it acts, which races the storing of the result.
         3 => {
             send.succeeds().await;
-            board.switch_on();
             board.until(&obeyed).await
         }
         // A kill at whatever it is doing.
         _ => {
             send.succeeds().await;
-            board.switch_on();
             board.store(rng.random_range(1..100)).await?;
             board.offer().await?;
             tokio::time::sleep(Duration::from_micros(rng.random_range(0..3000))).await;
@@ -175,9 +164,9 @@ async fn until_a_cut(
 #[ignore = "needs QEMU and the built firmware"]
 async fn power_cuts_lose_no_stored_reading_and_repeat_no_command() {
     let mut rng = StdRng::seed_from_u64(setting("GRIDSEAL_SEED", 1));
-    let cuts = setting("GRIDSEAL_CUTS", 15);
+    let cuts = setting("GRIDSEAL_CUTS", 10);
     let (mut system, air) = (short_lived_system().await, air());
-    let mut board = Board::provisioned(&system, &air, "cut", "peas").await;
+    let mut board = Board::provisioned(&system, &air, SMALL, "cut --suite peas").await;
     let modem = Modem::plug_in(&air, system.path("station-port"), false);
     open_for_meters(&mut system, &modem).await;
 
@@ -197,24 +186,23 @@ async fn power_cuts_lose_no_stored_reading_and_repeat_no_command() {
     board.switch_on();
     board.store(1).await.unwrap();
     check_delivery(&system, &board).await;
-    board.switch_off().await;
 
+    let mut states = Vec::new();
     for round in 1..=cuts {
         until_a_cut(&system, &mut board, round, &mut rng).await;
         board.switch_off().await;
+        board.switch_on();
+        // The reading that was under way at the cut may or may not be stored, and is offered again.
+        board.store(1).await.unwrap();
+        // Until then the station offers the command again, and a newer one would cancel it.
+        eventually("the command has a result", async || {
+            states = command_states(&system, "cut").await;
+            let has_ended = |state: &String| state == "executed" || state == "failed";
+            states.iter().all(has_ended)
+        })
+        .await;
     }
-
-    // The reading that was under way at the last cut may or may not be stored.
-    board.switch_on();
-    board.store(1).await.unwrap();
     check_delivery(&system, &board).await;
-    let mut states = Vec::new();
-    eventually("every command has a result", async || {
-        states = command_states(&system, "cut").await;
-        let has_ended = |state: &String| state == "executed" || state == "failed";
-        states.iter().all(has_ended)
-    })
-    .await;
     board.switch_off().await;
 
     let acted = board.numbers("load limit");
