@@ -81,6 +81,8 @@ int main(void)
     console_value("stack size", board_stack_size());
     report(gridseal_get_status(&status));
     hardware_set_supply(!status.is_disconnected);
+    if (status.load_limit_watts)
+        console_value("still limited to", status.load_limit_watts);
     if (!status.is_provisioned)
         console_line("waiting to be provisioned");
 
